@@ -1,0 +1,16 @@
+"""The paper's meta-algorithm, on which every solver in the package runs."""
+
+from torch_reuse.framework._loop import Loop, Mode, OuterResult, Queries, run_outer
+from torch_reuse.framework._noise import GridNoise, NoiseParameters, UniformNoise, noise_parameters
+
+__all__ = [
+    "GridNoise",
+    "Loop",
+    "Mode",
+    "NoiseParameters",
+    "OuterResult",
+    "Queries",
+    "UniformNoise",
+    "noise_parameters",
+    "run_outer",
+]

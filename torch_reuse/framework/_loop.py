@@ -1,0 +1,183 @@
+"""The Standard, Noisy and Reuse loops, and the two kinds of query they count."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Literal, TypeVar, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_reuse.framework._noise import NoiseHook, apply_noise
+
+Mode = Literal["standard", "noisy", "reuse"]
+Sample = TypeVar("Sample")
+
+
+class Queries:
+    """What a solver has asked of its data.
+
+    Attributes:
+        full: full-batch queries: passes, or matrix-vector products.
+        samples: sample queries, repeats included.
+    """
+
+    def __init__(self) -> None:
+        self.full = 0
+        self.samples = 0
+        self._seen = np.empty(0, dtype=np.int64)
+        self._unmerged: list[np.ndarray] = []
+        self._unmerged_size = 0
+
+    def count_full(self, count: int = 1) -> None:
+        """Record full-batch queries."""
+        self.full += count
+
+    def count_samples(self, keys: Tensor | int) -> None:
+        """Record sample queries: integer keys that name them, or a count if they have no names."""
+        if isinstance(keys, int):
+            self.samples += keys
+            return
+        self.samples += keys.numel()
+        self._unmerged.append(keys.reshape(-1).cpu().numpy().astype(np.int64))
+        self._unmerged_size += keys.numel()
+        # Merging only when the backlog outgrows the set keeps the total cost near linear.
+        if self._unmerged_size > max(len(self._seen), 1 << 16):
+            self.keys()
+
+    def keys(self) -> Tensor:
+        """The distinct keys recorded so far, sorted."""
+        if self._unmerged:
+            merged = np.sort(np.concatenate([self._seen, *self._unmerged]))
+            self._seen = np.concatenate([merged[:1], merged[1:][merged[1:] != merged[:-1]]])
+            self._unmerged, self._unmerged_size = [], 0
+        return torch.from_numpy(self._seen)
+
+    @property
+    def distinct(self) -> int:
+        """How many different keys were queried."""
+        return len(self.keys())
+
+    def __repr__(self) -> str:
+        return f"Queries(full={self.full}, samples={self.samples}, distinct={self.distinct})"
+
+
+class Loop(Generic[Sample]):
+    """Decides when samples are drawn and whether solutions are perturbed.
+
+    Args:
+        sampler: draws one oblivious sample from the CPU generator it is given.
+        mode: ``"standard"`` draws for every sub-problem and adds no noise, ``"noisy"`` draws for
+            every sub-problem and applies ``noise``, ``"reuse"`` draws once and applies ``noise``.
+        noise: maps a sub-problem's solution to a perturbed one.
+        seed: seeds ``generator``. None takes a seed from torch's global generator.
+        queries: the counter that the sampler and the sub-solver report to.
+
+    Attributes:
+        current: the sample in use, or None before the first draw.
+    """
+
+    def __init__(
+        self,
+        sampler: Callable[[torch.Generator], Sample],
+        *,
+        mode: Mode = "reuse",
+        noise: NoiseHook | None = None,
+        seed: int | None = None,
+        queries: Queries | None = None,
+    ) -> None:
+        if mode not in get_args(Mode):
+            raise ValueError(f"mode must be one of {get_args(Mode)}, got {mode!r}")
+        if noise is not None and not callable(noise):
+            raise TypeError(f"noise must be a callable such as UniformNoise(1e-6), got {noise!r}")
+        if seed is None:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+        elif not isinstance(seed, numbers.Integral):
+            raise TypeError(f"seed must be an integer or None, got {seed!r}")
+        self.sampler = sampler
+        self.mode = mode
+        self.noise = noise
+        self.generator = torch.Generator().manual_seed(int(seed))
+        self.queries = Queries() if queries is None else queries
+        self.current: Sample | None = None
+
+    def sample(self) -> Sample:
+        """The sample for the next sub-problem."""
+        if self.current is None or self.mode != "reuse":
+            self.current = self.sampler(self.generator)
+        return self.current
+
+    def perturb(self, solution: Tensor) -> Tensor:
+        """A sub-problem's solution as the outer solver should see it."""
+        if self.noise is None or self.mode == "standard":
+            return solution
+        return apply_noise(self.noise, solution, self.generator)
+
+    def solve(self, sub_solver: Callable[[Sample], Tensor]) -> Tensor:
+        """Solve one sub-problem: sample, call the sub-solver, perturb."""
+        return self.perturb(sub_solver(self.sample()))
+
+
+@dataclass(frozen=True)
+class OuterResult:
+    """The outcome of :func:`run_outer`. ``converged`` says whether ``stop`` ended the run."""
+
+    output: Tensor
+    steps: int
+    converged: bool
+    queries: Queries
+
+
+def run_outer(
+    start: Tensor,
+    sub_solver: Callable[[Tensor, Sample], Tensor],
+    sampler: Callable[[torch.Generator], Sample],
+    *,
+    steps: int,
+    post_process: Callable[[Tensor, Tensor], Tensor] | None = None,
+    weights: Sequence[float] | Tensor | None = None,
+    stop: Callable[[Tensor], bool] | None = None,
+    mode: Mode = "reuse",
+    noise: NoiseHook | None = None,
+    seed: int | None = None,
+    queries: Queries | None = None,
+) -> OuterResult:
+    """Run the meta-algorithm: ``u = post_process(u, noise(sub_solver(u, sample)))``, repeated.
+
+    Args:
+        start: the first iterate.
+        sub_solver: solves the sub-problem that an iterate defines, given a sample.
+        sampler: draws a sample. It never sees the iterate.
+        steps: the largest number of sub-problems.
+        post_process: makes the next iterate from the last one and the solution. By default the
+            solution is the next iterate.
+        weights: one non-negative weight a step. The output is the weighted mean of the iterates
+            that were reached; by default it is the last one.
+        stop: ends the run when it returns True for the output so far.
+        mode, noise, seed, queries: as in :class:`Loop`.
+    """
+    if steps < 1:
+        raise ValueError(f"steps must be at least 1, got {steps}")
+    shares = None if weights is None else [float(weight) for weight in weights]
+    if shares is not None and not (
+        len(shares) == steps and min(shares) >= 0 and 0 < sum(shares) < math.inf
+    ):
+        raise ValueError(f"weights must be {steps} finite non-negative numbers, not all zero")
+    loop = Loop(sampler, mode=mode, noise=noise, seed=seed, queries=queries)
+    iterate = output = start
+    total = 0.0
+    for step in range(steps):
+        solution = loop.perturb(sub_solver(iterate, loop.sample()))
+        iterate = solution if post_process is None else post_process(iterate, solution)
+        if shares is None or total == 0:
+            output = iterate
+        else:
+            output = output + shares[step] / (total + shares[step]) * (iterate - output)
+        total += 0.0 if shares is None else shares[step]
+        if stop is not None and stop(output):
+            return OuterResult(output, step + 1, True, loop.queries)
+    return OuterResult(output, steps, False, loop.queries)
