@@ -1,0 +1,175 @@
+"""The public solvers."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+from torch import Tensor
+
+from torch_reuse.framework import Mode
+from torch_reuse.mdp._certificate import Backup
+from torch_reuse.mdp._inputs import build_model
+from torch_reuse.mdp._model import Model
+from torch_reuse.mdp._proximal import ProximalRewardMethod
+from torch_reuse.mdp._results import AverageRewardResult, DiscountedResult
+from torch_reuse.mdp._sub_solvers import SUB_SOLVERS
+from torch_reuse.mdp._transitions import Simulator
+
+
+def solve_discounted(
+    P: Any,
+    r: Any = None,
+    gamma: float | None = None,
+    *,
+    eps: float = 1e-4,
+    states: Any = None,
+    simulator: Simulator | None = None,
+    sub_solver: Literal["pooled", "tvrvi"] = "pooled",
+    inner_gamma: float | None = None,
+    samples: int | None = None,
+    max_full_queries: int = 100_000,
+    mode: Mode = "reuse",
+    noise: Callable[[Tensor], Tensor] | None = None,
+    seed: int | None = None,
+) -> DiscountedResult:
+    """Find values and a policy within ``eps`` of the best discounted reward, in every state.
+
+    Warns, and returns ``converged=False`` with valid bounds, if it cannot certify ``eps``.
+
+    Args:
+        P: transition probabilities. One of: a dense or sparse array of shape (states, actions,
+            states) or (pairs, states); a list with an (actions, states) array for each state; a
+            gymnasium table, ``env.unwrapped.P``; a callable that maps a float64 tensor ``v`` to
+            ``P @ v``.
+        r: rewards, of shape (states, actions) with ``-inf`` for a missing action; or (pairs,)
+            together with ``states``; or a list like ``P``. Left out for a gymnasium table.
+        gamma: the discount, in [0, 1). Required.
+        eps: the absolute error allowed.
+        states: the state of each pair. A state's actions are numbered in order of appearance.
+        simulator: required with a callable ``P``. ``simulator(count, generator)`` returns integer
+            next states of shape ``(*r.shape, count)``, given a CPU ``torch.Generator``.
+        sub_solver: ``"pooled"`` iterates on one empirical model. ``"tvrvi"`` is truncated
+            variance-reduced value iteration, which takes more of both kinds of query.
+        inner_gamma: the first discount of the sub-problems, at most ``gamma``. By default 0.99,
+            or 0.9 for ``"tvrvi"``. 0 gives value iteration.
+        samples: the first number of next states drawn for each pair. By default 64, or 16 a sweep
+            for ``"tvrvi"``.
+        max_full_queries: the most products to take.
+        mode: ``"reuse"`` draws once; ``"standard"`` and ``"noisy"`` draw for every sub-problem.
+        noise: perturbs each sub-problem's solution, except in ``"standard"`` mode.
+        seed: seeds samples and noise. None takes a seed from torch's global generator.
+    """
+    gamma = _real("gamma", gamma)
+    if not 0 <= gamma < 1:
+        raise ValueError(
+            f"gamma must be in [0, 1), got {gamma}. Without a discount, use solve_average_reward."
+        )
+    model = build_model(P, r, states, simulator)
+    backup, converged = _solve(
+        model, gamma, eps, sub_solver, inner_gamma, samples, max_full_queries, mode, noise, seed
+    )
+    return DiscountedResult(
+        values=backup.lower_values()[: model.reported],
+        error_bound=backup.error_bound,
+        policy=model.policy(backup.pairs),
+        converged=converged,
+        queries=model.queries,
+    )
+
+
+def solve_average_reward(
+    P: Any,
+    r: Any = None,
+    *,
+    eps: float = 1e-4,
+    states: Any = None,
+    simulator: Simulator | None = None,
+    sub_solver: Literal["pooled", "tvrvi"] = "pooled",
+    inner_gamma: float | None = None,
+    samples: int | None = None,
+    max_full_queries: int = 100_000,
+    mode: Mode = "reuse",
+    noise: Callable[[Tensor], Tensor] | None = None,
+    seed: int | None = None,
+) -> AverageRewardResult:
+    """Find the best long-run reward per step, and a policy that earns it, to within ``eps``.
+
+    It needs no mixing time, and chains may be periodic. If the optimal gain differs between states
+    it warns and returns ``converged=False``, with an interval that holds all the gains.
+
+    The arguments are those of :func:`solve_discounted`.
+    """
+    model = build_model(P, r, states, simulator)
+    backup, converged = _solve(
+        model, 1.0, eps, sub_solver, inner_gamma, samples, max_full_queries, mode, noise, seed
+    )
+    return AverageRewardResult(
+        gain=(backup.low + backup.high) / 2,
+        gain_bounds=backup.gain_bounds(),
+        policy=model.policy(backup.pairs),
+        converged=converged,
+        queries=model.queries,
+    )
+
+
+def _solve(
+    model: Model,
+    gamma: float,
+    eps: float,
+    sub_solver: str,
+    inner_gamma: float | None,
+    samples: int | None,
+    max_full_queries: int,
+    mode: Mode,
+    noise: Callable[[Tensor], Tensor] | None,
+    seed: int | None,
+) -> tuple[Backup, bool]:
+    """Check the settings, run the method, and warn if it falls short."""
+    eps = _real("eps", eps)
+    if not 0 < eps < math.inf:
+        raise ValueError(f"eps must be positive and finite, got {eps}")
+    if sub_solver not in SUB_SOLVERS:
+        raise ValueError(f"sub_solver must be one of {tuple(SUB_SOLVERS)}, got {sub_solver!r}")
+    inner = SUB_SOLVERS[sub_solver]
+    if inner_gamma is None:
+        inner_gamma = min(gamma, inner.discount)
+    inner_gamma = _real("inner_gamma", inner_gamma)
+    if not (0 <= inner_gamma <= gamma and inner_gamma < 1):
+        raise ValueError(f"inner_gamma must be in [0, 1) and at most {gamma}, got {inner_gamma}")
+    samples = _count("samples", inner.samples if samples is None else samples, least=1)
+    budget = _count("max_full_queries", max_full_queries, least=model.queries.full + 1)
+    backup, failure = ProximalRewardMethod(
+        model,
+        gamma,
+        inner,
+        inner_gamma=inner_gamma,
+        samples=samples,
+        mode=mode,
+        noise=noise,
+        seed=seed,
+    ).run(eps, budget)
+    if failure is not None:
+        warnings.warn(
+            f"the MDP solver did not converge (error bound {backup.error_bound:.3g}, "
+            f"eps={eps:g}): {failure}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return backup, failure is None
+
+
+def _real(name: str, value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be given as a number, got {value!r}") from None
+
+
+def _count(name: str, value: int, least: int) -> int:
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
