@@ -1,0 +1,102 @@
+"""The public entry to matrix games."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_reuse._matrix import (
+    Array,
+    Counted,
+    Matrix,
+    MatrixOracle,
+    as_shaped,
+    check_choice,
+    check_magnitude,
+    check_number,
+    warn_unconverged,
+)
+from torch_reuse.framework import Mode
+from torch_reuse.framework._noise import NoiseHook
+from torch_reuse.games._game import Game
+from torch_reuse.games._players import Ball, Simplex
+from torch_reuse.games._prox_method import Method, ProxMethod
+
+
+@dataclass(frozen=True)
+class GameResult(Counted):
+    """The outcome of :func:`solve_game`.
+
+    Attributes:
+        x, y: the strategies.
+        bracket: what ``y`` secures and what ``x`` concedes. The game's value lies between them.
+        gap: the duality gap, which is the bracket's width.
+        converged: whether ``gap <= eps``.
+    """
+
+    x: Tensor
+    y: Tensor
+    bracket: tuple[float, float]
+    gap: float
+
+
+def solve_game(
+    A: Array | MatrixOracle,
+    b: Array | None = None,
+    c: Array | None = None,
+    *,
+    y_domain: Literal["ball", "simplex"] = "ball",
+    mu_x: float = 0.0,
+    mu_y: float = 0.0,
+    eps: float = 1e-3,
+    method: Method = "variance_reduced",
+    samples: int | None = None,
+    mode: Mode = "reuse",
+    noise: NoiseHook | None = None,
+    seed: int | None = None,
+    max_queries: int = 10_000,
+) -> GameResult:
+    """Solve ``min_x max_y  y.T (A x + b) + c.T x + mu_x/2 |x|^2 - mu_y r(y)`` with ``|x| <= 1``.
+
+    Args:
+        A: the (m, n) payoff matrix.
+        b, c: linear terms of lengths m and n. Zero by default.
+        y_domain: ``"ball"`` for ``|y| <= 1`` and ``r(y) = |y|^2 / 2``, or ``"simplex"`` for
+            probability vectors and ``r(y) = sum(y log y)``.
+        mu_x, mu_y: non-negative regularisation weights.
+        eps: the duality gap to stop at, in the units of the payoff.
+        method: ``"variance_reduced"`` samples the matrix; ``"mirror_prox"`` uses products alone.
+        samples: the size of a draw. On the ball, that many rows and as many columns (160 by
+            default); on the simplex, that many entries of each row (100).
+        mode, noise, seed: as in :class:`torch_reuse.framework.Loop`. On the simplex the noise
+            hook sees x followed by log y.
+        max_queries: the most full queries to make. Running out warns.
+    """
+    check_choice("y_domain", y_domain, ("ball", "simplex"))
+    check_number("eps", eps)
+    check_number("mu_x", mu_x, zero=True)
+    check_number("mu_y", mu_y, zero=True)
+    solver = ProxMethod(method, samples, mode, noise, seed, max_queries)
+    matrix = Matrix(A, solver.queries)
+    minimiser = Ball(_linear_term("c", c, matrix.width, matrix.device), float(mu_x))
+    domain = Ball if y_domain == "ball" else Simplex
+    maximiser = domain(-_linear_term("b", b, matrix.height, matrix.device), float(mu_y))
+    for best in solver.brackets(Game(matrix, minimiser, maximiser)):
+        if best.gap <= eps:
+            break
+    else:
+        warn_unconverged("gap", best.gap, "eps", eps, solver.queries)
+    bracket = best.lower, best.upper
+    converged = bool(best.gap <= eps)
+    return GameResult(converged, solver.queries, best.x.clone(), best.y.clone(), bracket, best.gap)
+
+
+def _linear_term(name: str, value: Array | None, size: int, device: torch.device) -> Tensor:
+    if value is None:
+        return torch.zeros(size, dtype=torch.float64, device=device)
+    term = as_shaped(name, value, (size,), device)
+    check_magnitude(name, float(term.abs().max()))
+    return term
