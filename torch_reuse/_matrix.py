@@ -245,10 +245,13 @@ class Matrix:
     @cached_property
     def _swept_squares(self) -> tuple[Tensor, Tensor]:
         by_row, by_column = [], torch.zeros(self.width, dtype=torch.float64, device=self.device)
+        largest = 0.0
         for block in self._sweep():
+            largest = max(largest, float(block.abs().max()))
             squares = block.square()
             by_row.append(squares.sum(1))
             by_column += squares.sum(0)
+        check_magnitude("A", largest)
         return torch.cat(by_row), by_column
 
     def _squares(self, name: str, axis: int) -> Tensor:

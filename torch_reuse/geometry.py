@@ -129,16 +129,18 @@ def _search(polytope: Polytope, solver: ProxMethod, eps: float) -> tuple[Tensor,
     center, upper = polytope.origin, polytope.upper
     unit = radius = polytope.radius_at(center)
     centre_player = Ball(torch.zeros_like(center), 0.0)
-    face_player = Simplex(polytope.distances / unit, 0.0)
     reach = math.sqrt(len(polytope.distances))
     while radius < (1 - eps) * upper and not solver.exhausted:
-        matrix = Matrix(polytope.whitened * (-reach / unit), solver.queries)
+        # Distant faces, such as a stand-in for infinity, would swamp the game's scale.
+        faces = polytope.faces_within(reach)
+        face_player = Simplex(polytope.distances[faces] / unit, 0.0)
+        matrix = Matrix(polytope.whitened[faces] * (-reach / unit), solver.queries)
         next_check = 0.5
         for best in solver.brackets(Game(matrix, centre_player, face_player)):
             if best.gap > next_check or solver.exhausted:
                 continue
             next_check = 0.7 * best.gap
-            upper = min(upper, polytope.radius_bound(best.y))
+            upper = min(upper, polytope.radius_bound(faces, best.y))
             if -best.upper * unit > radius:
                 center = polytope.point(reach * best.x)
                 radius = polytope.radius_at(center)

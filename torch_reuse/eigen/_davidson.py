@@ -13,16 +13,13 @@ from torch_reuse.framework import Loop
 
 _LARGEST_BASIS = 64
 _KEPT_AT_RESTART = 16
-_START_FILTERS = 3
 
 
 def davidson(gram: Gram, loop: Loop[Sketch]) -> Iterator[Candidate]:
     """Yield the best vector in a growing subspace after every product."""
-    sketch, start = loop.sample(), gram.random_vector(loop.generator)
     # The sketch's own top eigenvector may be exactly a lower one of the matrix, and would pass the
     # residual test at once. A filtered random vector keeps every direction that could be the top.
-    for _ in range(_START_FILTERS):
-        start = sketch.invert(start)
+    start = loop.sample().near_top(gram.random_vector(loop.generator))
     basis, images = start[None], gram.times(start)[None]
     while True:
         ritz = torch.linalg.eigh(basis @ images.T).eigenvectors.T

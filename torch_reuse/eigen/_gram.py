@@ -54,6 +54,18 @@ class Sketch:
         """The usual size of the sketch's error near the top of the spectrum."""
         return math.sqrt(self.top_value / len(self.rows))
 
+    def near_top(self, vector: Tensor) -> Tensor:
+        """A unit vector in which directions far below the top of the sketch are damped.
+
+        Those within sampling error of the top are kept alike, since any of them may be the answer.
+        """
+        values, factor = self._spectrum
+        depth = torch.cat([values, values.new_zeros(1)]) - self.top_value
+        kept = 1 / (1 + (depth / (3 * self.error)) ** 4)
+        gains = (kept[:-1] - kept[-1]) / values.clamp(min=1e-8 * self.top_value)
+        result = kept[-1] * vector + factor @ (vector @ factor * gains)
+        return result / result.norm()
+
     def invert(self, vector: Tensor) -> Tensor:
         """A unit vector along ``(shift - sketch)^-1 vector``, for a shift just above the top."""
         values, factor = self._spectrum

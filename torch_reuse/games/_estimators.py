@@ -67,7 +67,7 @@ class Entries(Estimator):
         distance = float(move_y.abs().sum())
         if distance == 0:
             return torch.cat([torch.zeros_like(move_x), on_y])
-        count = math.ceil(4 * self.lipschitz / weight)
+        count = round(4 * self.lipschitz / weight)
         indices = draw(move_y.abs(), count, self._generator)
         on_x = distance / count * (move_y[indices].sign() @ self._matrix.rows(indices))
         return torch.cat([on_x, on_y])

@@ -84,7 +84,7 @@ class Game:
 
     def keeps_guarantee(self, origin: Point, half: Point, following: Tensor, weight: float) -> bool:
         """Whether a step leaves the averaged gap within ``diameter / sum(1 / weight)``."""
-        excess, size = 0.0, 0.0
+        excess, size = 0.0, weight
         parts = map(self.split, (origin.state, half.strategy, half.field, following))
         for player, start, played, field, end in zip(
             (self.minimiser, self.maximiser), *parts, strict=True

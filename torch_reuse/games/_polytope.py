@@ -37,7 +37,9 @@ class Polytope:
         self.origin, self._slack, self.upper = self._locate()
         self.distances = self.normals @ self.origin + self.offsets
         self._basis, self._factor = torch.linalg.qr(self.normals / self._slack[:, None])
-        self.whitened = self._basis * self._slack[:, None]
+        self.whitened = torch.linalg.solve_triangular(
+            self._factor, self.normals, upper=True, left=False
+        )
         # balance / slack are positive weights under which the normals sum to zero.
         self._balance = 1 - self._basis @ self._basis.sum(0)
 
@@ -49,14 +51,19 @@ class Polytope:
         """The radius of the largest ball about a point."""
         return float((self.normals @ center + self.offsets).min())
 
-    def radius_bound(self, weights: Tensor) -> float:
-        """An upper bound on the radius from any probability vector over the faces.
+    def faces_within(self, reach: float) -> Tensor:
+        """The faces that can be the nearest somewhere within a whitened distance of ``origin``."""
+        closest = self.distances - reach * self.whitened.norm(dim=1)
+        return (closest <= self.upper).nonzero()[:, 0]
+
+    def radius_bound(self, faces: Tensor, weights: Tensor) -> float:
+        """An upper bound on the radius from any probability vector over some faces.
 
         Under weights that cancel the normals, the mean distance to the faces is the same at every
         point, so it bounds the least distance. The given weights are corrected until they cancel.
         """
         self._queries.count_full()
-        scaled = weights * self._slack
+        scaled = torch.zeros_like(self._slack).index_copy(0, faces, weights) * self._slack
         scaled = scaled - self._basis @ (scaled @ self._basis)
         lift = (-scaled / self._balance).max().clamp(min=0)
         weights = (scaled + lift * self._balance) / self._slack
@@ -116,8 +123,8 @@ class Polytope:
             if gradient.norm() <= _CENTRED:
                 return point, (1 - growth) / slack
             direction = _back_substitute(factor, gradient)
-            if (faces @ direction).min() >= -_RESOLUTION * direction.norm():
-                raise _unbounded(direction[: self.normals.shape[1]])
+            if pull == 0 and (faces @ direction).min() >= -_RESOLUTION * direction.norm():
+                raise _unbounded(direction)
             point = point + _line_search(growth, pull * float(direction[-1])) * direction
         raise ValueError(
             "the polytope is too thin for float64: it is flat or unbounded, or nearly so. "

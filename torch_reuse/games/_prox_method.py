@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Literal, get_args
@@ -21,11 +20,10 @@ Method = Literal["variance_reduced", "mirror_prox"]
 
 # Proximal weights as fractions of the Lipschitz constant. Inner work grows as the weight falls.
 _FIRST_WEIGHT = 0.2
-_LEAST_WEIGHT = 0.02
+_LEAST_WEIGHT = 0.05
 _INNER_STEP = 0.7
-_INNER_LENGTH = 3
+_INNER_LENGTH = 2
 _RESTART_PROGRESS = 0.3
-_GROW = 2.0
 _SHRINK = 0.9
 
 
@@ -78,6 +76,7 @@ class ProxMethod:
         first = game.bracket(point)
         yield first
         # At or above `lipschitz` one exact step solves the sub-problem, so nothing is sampled.
+        # Without samples the first gap sets the scale, and halving soon finds the right one.
         lipschitz, weight, shrink, estimator = 0.0, first.gap, 0.5, None
         if self._sampled and game.matrix.row_squares.max() > 0:
             estimator = self._loop.sample()
@@ -96,7 +95,7 @@ class ProxMethod:
             following = game.prox(point.state, half.field, weight)
             if not game.keeps_guarantee(point, half, following, weight):
                 # This test is why a poor sample can slow a run but cannot stall it.
-                weight, shrink = _GROW * weight, _SHRINK
+                weight, shrink = 2 * weight, _SHRINK
                 yield game.bracket(half)
                 continue
             total += 1 / weight
@@ -115,7 +114,7 @@ def _solve_sampled(game: Game, origin: Point, weight: float, estimator: Estimato
     """Extragradient steps on the sub-problem at ``origin``, with the field anchored there."""
     inertia = estimator.lipschitz / _INNER_STEP
     state = origin.state
-    for _ in range(math.ceil(_INNER_LENGTH * estimator.lipschitz / weight)):
+    for _ in range(max(1, round(_INNER_LENGTH * estimator.lipschitz / weight))):
         # Two divergences, from the origin and from the last state, add up to one from their mix.
         anchor = origin.state.lerp(state, inertia / (inertia + weight))
         for _ in range(2):
