@@ -16,7 +16,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 import scipy.sparse
-from quantecon.markov import DiscreteDP
+from quantecon.markov import DiscreteDP  # type: ignore[import-untyped]
 
 from torch_reuse.mdp import solve_average_reward, solve_discounted
 
@@ -253,7 +253,7 @@ def timing(gamma: float = 0.999, repeats: int = 2) -> None:
         seconds, exact = _seconds(partial(peer, "policy_iteration", max_iter=30), repeats)
         print(name, "quantecon PI", f"{seconds:.3f}", "reference", sep=" | ")
         methods = {"reuse": partial(problem.discounted, gamma, seed=0)}
-        for k in (20, 100, 300):
+        for k in (5, 20, 100, 300):
             methods[f"quantecon MPI, k={k}"] = partial(
                 peer, "modified_policy_iteration", k=k, max_iter=10_000
             )

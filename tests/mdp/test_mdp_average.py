@@ -33,7 +33,7 @@ def test_periodic_and_slow_chains(problem):
 
 
 def test_last_resort_handles_periodic_chains():
-    bench.checked_runs(bench.cycle(4), 1, inner_gamma=0, max_full_queries=200)
+    bench.checked_runs(bench.cycle(4), 1, inner_gamma=0, max_queries=200)
 
 
 @pytest.mark.parametrize("inner_gamma", [None, 0])

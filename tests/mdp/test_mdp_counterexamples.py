@@ -70,7 +70,7 @@ def test_solver_never_certifies_the_tempting_loop():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the MDP solver did not converge")
             cut = solve_discounted(
-                P, r, GAMMA, noise=travelling_error(delay), max_full_queries=budget, **options
+                P, r, GAMMA, noise=travelling_error(delay), max_queries=budget, **options
             )
         assert_bounds_hold(cut, P, r, GAMMA)
         assert cut.policy[-2] == 0 or not cut.converged

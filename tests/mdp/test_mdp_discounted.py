@@ -32,7 +32,7 @@ def test_reuse_saves_samples_over_fresh_and_products_over_value_iteration(name):
 @pytest.mark.parametrize("name", ["Taxi, rainy", "FrozenLake8x8", "dense", "sparse"])
 def test_safeguard_rescues_four_samples(name):
     problem = bench.PROBLEMS[name]()
-    runs = bench.checked_runs(problem, 0.99, samples=4, max_full_queries=200)
+    runs = bench.checked_runs(problem, 0.99, samples=4, max_queries=200)
     per_pair = {run.sample_queries / len(problem.r) for run in runs}
     # Redrawing in place of topping up would give 4 + 8 + ...
     assert max(per_pair) > 4 and per_pair <= {4 << doublings for doublings in range(9)}
@@ -105,9 +105,9 @@ def test_noise_follows_the_mode(mode, applied):
 @pytest.mark.parametrize("sub_solver", SUB_SOLVERS)
 def test_spent_budget_is_reported_with_valid_bounds(sub_solver, budget):
     P, r = small_mdp()
-    with pytest.warns(RuntimeWarning, match="max_full_queries"):
+    with pytest.warns(RuntimeWarning, match="max_queries"):
         result = solve_discounted(
-            P, r, 0.999, eps=1e-9, sub_solver=sub_solver, max_full_queries=budget, seed=0
+            P, r, 0.999, eps=1e-9, sub_solver=sub_solver, max_queries=budget, seed=0
         )
     assert not result.converged and result.full_queries <= budget
     assert_bounds_hold(result, P, r, 0.999)

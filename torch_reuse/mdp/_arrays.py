@@ -15,6 +15,8 @@ def as_tensor(array: Any, name: str) -> Tensor:
     if isinstance(array, Tensor):
         if array.is_complex():
             raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
+        if array.device.type == "mps":
+            raise ValueError(f"{name} is on mps, which has no float64; move it to the CPU")
         return array.detach()
     try:
         numbers = np.asarray(array)

@@ -45,7 +45,7 @@ class ProximalRewardMethod:
         self.samples = samples
         self.loop = Loop(self._draw, mode=mode, noise=noise, seed=seed, queries=model.queries)
 
-    def run(self, eps: float, max_full_queries: int) -> tuple[Backup, str | None]:
+    def run(self, eps: float, max_queries: int) -> tuple[Backup, str | None]:
         """The best backup found and, if it does not certify ``eps``, the reason."""
         model, queries = self.model, self.model.queries
         best = record = current = Backup(model, model.rewards.new_zeros(model.size), self.gamma)
@@ -53,7 +53,7 @@ class ProximalRewardMethod:
         while best.error_bound > eps:
             if current.span <= current.rounding and 2 * current.scale * current.rounding > eps / 2:
                 return best, "rounding error hides any further progress. Raise eps."
-            if self.gamma == 1 and misses and next_gain_test <= queries.full < max_full_queries - 2:
+            if self.gamma == 1 and misses and next_gain_test <= queries.full < max_queries - 2:
                 next_gain_test = 2 * queries.full
                 if gains_differ(model, current, eps):
                     return current, (
@@ -61,8 +61,8 @@ class ProximalRewardMethod:
                         "Solve each closed class of states alone, or use solve_discounted."
                     )
             products = self.sub_solver.products(self.inner_gamma) if self.inner_gamma else 0
-            if queries.full + products >= max_full_queries:
-                return best, f"it reached max_full_queries={max_full_queries}. Raise that, or eps."
+            if queries.full + products >= max_queries:
+                return best, f"it reached max_queries={max_queries}. Raise that, or eps."
 
             values = self._step(current)
             # Constants change neither policy nor certificate, and small values round less.

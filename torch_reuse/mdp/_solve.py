@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 import warnings
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any, Literal
 
 from torch import Tensor
 
+from torch_reuse._matrix import check_choice, check_count, check_number
 from torch_reuse.framework import Mode
 from torch_reuse.mdp._certificate import Backup
 from torch_reuse.mdp._inputs import build_model
@@ -31,7 +31,7 @@ def solve_discounted(
     sub_solver: Literal["pooled", "tvrvi"] = "pooled",
     inner_gamma: float | None = None,
     samples: int | None = None,
-    max_full_queries: int = 100_000,
+    max_queries: int = 100_000,
     mode: Mode = "reuse",
     noise: Callable[[Tensor], Tensor] | None = None,
     seed: int | None = None,
@@ -58,19 +58,21 @@ def solve_discounted(
             or 0.9 for ``"tvrvi"``. 0 gives value iteration.
         samples: the first number of next states drawn for each pair. By default 64, or 16 a sweep
             for ``"tvrvi"``.
-        max_full_queries: the most products to take.
+        max_queries: the most products to take.
         mode: ``"reuse"`` draws once; ``"standard"`` and ``"noisy"`` draw for every sub-problem.
         noise: perturbs each sub-problem's solution, except in ``"standard"`` mode.
         seed: seeds samples and noise. None takes a seed from torch's global generator.
     """
-    gamma = _real("gamma", gamma)
+    if not isinstance(gamma, float | numbers.Real):
+        raise TypeError(f"gamma must be given as a float, got {gamma!r}")
+    gamma = float(gamma)
     if not 0 <= gamma < 1:
         raise ValueError(
             f"gamma must be in [0, 1), got {gamma}. Without a discount, use solve_average_reward."
         )
     model = build_model(P, r, states, simulator)
     backup, converged = _solve(
-        model, gamma, eps, sub_solver, inner_gamma, samples, max_full_queries, mode, noise, seed
+        model, gamma, eps, sub_solver, inner_gamma, samples, max_queries, mode, noise, seed
     )
     return DiscountedResult(
         values=backup.lower_values()[: model.reported],
@@ -91,7 +93,7 @@ def solve_average_reward(
     sub_solver: Literal["pooled", "tvrvi"] = "pooled",
     inner_gamma: float | None = None,
     samples: int | None = None,
-    max_full_queries: int = 100_000,
+    max_queries: int = 100_000,
     mode: Mode = "reuse",
     noise: Callable[[Tensor], Tensor] | None = None,
     seed: int | None = None,
@@ -105,7 +107,7 @@ def solve_average_reward(
     """
     model = build_model(P, r, states, simulator)
     backup, converged = _solve(
-        model, 1.0, eps, sub_solver, inner_gamma, samples, max_full_queries, mode, noise, seed
+        model, 1.0, eps, sub_solver, inner_gamma, samples, max_queries, mode, noise, seed
     )
     return AverageRewardResult(
         gain=(backup.low + backup.high) / 2,
@@ -123,35 +125,35 @@ def _solve(
     sub_solver: str,
     inner_gamma: float | None,
     samples: int | None,
-    max_full_queries: int,
+    max_queries: int,
     mode: Mode,
     noise: Callable[[Tensor], Tensor] | None,
     seed: int | None,
 ) -> tuple[Backup, bool]:
     """Check the settings, run the method, and warn if it falls short."""
-    eps = _real("eps", eps)
-    if not 0 < eps < math.inf:
-        raise ValueError(f"eps must be positive and finite, got {eps}")
-    if sub_solver not in SUB_SOLVERS:
-        raise ValueError(f"sub_solver must be one of {tuple(SUB_SOLVERS)}, got {sub_solver!r}")
+    check_number("eps", eps)
+    check_choice("sub_solver", sub_solver, tuple(SUB_SOLVERS))
+    check_count("max_queries", max_queries)
     inner = SUB_SOLVERS[sub_solver]
     if inner_gamma is None:
         inner_gamma = min(gamma, inner.discount)
-    inner_gamma = _real("inner_gamma", inner_gamma)
-    if not (0 <= inner_gamma <= gamma and inner_gamma < 1):
-        raise ValueError(f"inner_gamma must be in [0, 1) and at most {gamma}, got {inner_gamma}")
-    samples = _count("samples", inner.samples if samples is None else samples, least=1)
-    budget = _count("max_full_queries", max_full_queries, least=model.queries.full + 1)
+    check_number("inner_gamma", inner_gamma, below=1, zero=True)
+    if inner_gamma > gamma:
+        raise ValueError(f"inner_gamma must be at most {gamma}, the discount, got {inner_gamma}")
+    samples = inner.samples if samples is None else samples
+    check_count("samples", samples)
+    if max_queries <= model.queries.full:
+        raise ValueError("max_queries must be at least 2 for a callable P, whose check takes one")
     backup, failure = ProximalRewardMethod(
         model,
         gamma,
         inner,
-        inner_gamma=inner_gamma,
-        samples=samples,
+        inner_gamma=float(inner_gamma),
+        samples=int(samples),
         mode=mode,
         noise=noise,
         seed=seed,
-    ).run(eps, budget)
+    ).run(eps, max_queries)
     if failure is not None:
         warnings.warn(
             f"the MDP solver did not converge (error bound {backup.error_bound:.3g}, "
@@ -160,16 +162,3 @@ def _solve(
             stacklevel=3,
         )
     return backup, failure is None
-
-
-def _real(name: str, value: Any) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be given as a number, got {value!r}") from None
-
-
-def _count(name: str, value: int, least: int) -> int:
-    if not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
-    return int(value)
