@@ -38,8 +38,8 @@ class RowsAndColumns(Estimator):
         self._columns = columns * -column_scale
         # The sample's own spectral norm stands in for the matrix's, and takes no full query.
         self.lipschitz = max(
-            _spectral_norm(rows * row_scale.sqrt()[:, None]),
-            _spectral_norm((columns * column_scale.sqrt()).T),
+            _spectral_norm(rows * row_scale.sqrt()[:, None], generator),
+            _spectral_norm((columns * column_scale.sqrt()).T, generator),
         )
 
     def change(self, move_x: Tensor, move_y: Tensor, weight: float) -> Tensor:
@@ -79,8 +79,9 @@ def _importance(squares: Tensor, count: int, generator: torch.Generator) -> tupl
     return indices, squares.sum() / (count * squares[indices])
 
 
-def _spectral_norm(rows: Tensor) -> float:
-    vector = rows[rows.norm(dim=1).argmax()]
+def _spectral_norm(rows: Tensor, generator: torch.Generator) -> float:
+    mixture = torch.randn(len(rows), generator=generator, dtype=rows.dtype, device="cpu")
+    vector = mixture.to(rows.device) @ rows
     for _ in range(_POWER_STEPS):
         image = rows @ (vector / vector.norm())
         vector = (image / image.norm()) @ rows
