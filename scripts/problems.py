@@ -77,7 +77,10 @@ def fashion_mnist() -> tuple[np.ndarray, np.ndarray]:
     if DEBIAN_FASHION.is_dir():
         images, labels = (
             np.frombuffer(gzip.decompress((DEBIAN_FASHION / name).read_bytes()), np.uint8)[skip:]
-            for name, skip in (("train-images-idx3-ubyte.gz", 16), ("train-labels-idx1-ubyte.gz", 8))
+            for name, skip in (
+                ("train-images-idx3-ubyte.gz", 16),
+                ("train-labels-idx1-ubyte.gz", 8),
+            )
         )
     else:
         from torchvision.datasets import FashionMNIST
@@ -134,3 +137,33 @@ REFERENCE = {
     "movies": movies,
     "fashion10": fashion10,
 }
+
+
+def _correlated(rng: np.random.Generator, rows: int, width: int, rank: int, decay: float):
+    """Gaussian rows with a power-law spectrum in a random basis, and the map that mixes them."""
+    basis = np.linalg.qr(rng.standard_normal((width, rank)))[0].T
+    mixing = (np.arange(1, rank + 1)[:, None] ** -decay * basis).astype(np.float32)
+    return rng.standard_normal((rows, rank), dtype=np.float32), mixing
+
+
+def probe100(rows: int = 200_000, width: int = 512, classes: int = 100) -> Problem:
+    """Like embeddings: overlapping classes, correlated features, and a mean that is not zero."""
+    rng = np.random.default_rng(0)
+    latent, mixing = _correlated(rng, rows, width, width, decay=0.75)
+    y = rng.integers(classes, size=rows)
+    groups = rng.standard_normal((classes // 5, width))[np.arange(classes) // 5]
+    centres = 3.5 * (groups + rng.standard_normal((classes, width))) / np.sqrt(width)
+    latent += centres.astype(np.float32)[y]
+    X = 8 * latent @ mixing + rng.standard_normal(width, dtype=np.float32) / 2
+    return Problem("probe100", X, y, "softmax", 1e-4)
+
+
+def wide(rows: int = 20_000, width: int = 10_000) -> Problem:
+    """Logistic regression on a few hundred shared factors plus independent noise."""
+    rng = np.random.default_rng(0)
+    latent, mixing = _correlated(rng, rows, width, 300, decay=0.5)
+    X = rng.standard_normal((rows, width), dtype=np.float32)
+    X += latent @ (40 * mixing)
+    z = X @ rng.standard_normal(width, dtype=np.float32)
+    y = rng.random(rows) < 1 / (1 + np.exp(-3 * z / z.std()))
+    return Problem("wide", X, y.astype(np.float32), "logistic", 1e-2)

@@ -1,0 +1,49 @@
+"""What differs between devices: transfers, the widest dtype and free memory."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The dtype for sums and solver state. Apple's GPUs have no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def transfer(tensor: Tensor, device: torch.device) -> Tensor:
+    """Move a tensor without making the host wait for a CUDA device."""
+    if tensor.device == device:
+        return tensor
+    if device.type == "cuda" and tensor.device.type == "cpu":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    if tensor.dtype == torch.float64:
+        tensor = tensor.to(wide_dtype(device))
+    return tensor.to(device)
+
+
+def free_memory(device: torch.device) -> int | None:
+    """Bytes that could still be allocated, where the platform says."""
+    if device.type == "cuda":
+        reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + reusable
+    try:
+        with open("/proc/meminfo") as lines:
+            return next(int(line.split()[1]) << 10 for line in lines if "MemAvailable" in line)
+    except (OSError, StopIteration):
+        if hasattr(os, "sysconf"):
+            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return None
+
+
+@contextmanager
+def plain_arithmetic(device: torch.device) -> Iterator[None]:
+    """Leave the caller's autocast and inference modes, and record no graph."""
+    casts = torch.amp.is_autocast_available(device.type)
+    exact = torch.autocast(device.type, enabled=False) if casts else nullcontext()
+    with torch.inference_mode(False), torch.no_grad(), exact:
+        yield

@@ -1,0 +1,119 @@
+"""Communication between ranks. With one process every operation is the identity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class _Failure:
+    """An exception on its way to the other ranks."""
+
+    def __init__(self, error: BaseException, rank: int) -> None:
+        self.bad_input = isinstance(error, ValueError)
+        self.message = f"rank {rank} failed with {type(error).__name__}: {error}"
+
+    def raise_here(self) -> None:
+        raise (ValueError if self.bad_input else RuntimeError)(self.message)
+
+
+class Ranks:
+    """The processes that share a fit. Rank 0 leads: it holds the cache and takes every decision.
+
+    Work that may fail on one rank runs inside these methods, so that it fails on all.
+    """
+
+    def __init__(self, distributed: bool | dist.ProcessGroup | None) -> None:
+        running = dist.is_available() and dist.is_initialized()
+        if distributed is True and not running:
+            raise ValueError("distributed=True needs torch.distributed.init_process_group() first")
+        self.group = None if distributed is None or isinstance(distributed, bool) else distributed
+        active = running and distributed is not False
+        self.count = dist.get_world_size(self.group) if active else 1
+        self.rank = dist.get_rank(self.group) if active else 0
+        self._leader = 0 if self.group is None else dist.get_global_rank(self.group, 0)
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    @contextmanager
+    def _talking(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise RuntimeError(
+                "lost contact with another rank: it died, timed out or is not running this fit. "
+                "Restart from a checkpoint, or pass distributed=False to fit on one rank alone"
+            ) from error
+
+    def _attempt(self, work: Callable[[], T]) -> tuple[T | _Failure, BaseException | None]:
+        try:
+            return work(), None
+        except (Exception, KeyboardInterrupt) as error:
+            return _Failure(error, self.rank), error
+
+    @staticmethod
+    def _raise_any(error: BaseException | None, outcomes: list[Any]) -> None:
+        if error is not None:
+            raise error
+        for outcome in outcomes:
+            if isinstance(outcome, _Failure):
+                outcome.raise_here()
+
+    def each(self, work: Callable[[], T]) -> list[T]:
+        """Run ``work`` on every rank and give every rank all the results."""
+        if self.count == 1:
+            return [work()]
+        return self._exchange(*self._attempt(work))
+
+    def _exchange(self, outcome: Any, error: BaseException | None) -> list[Any]:
+        outcomes: list[Any] = [None] * self.count
+        with self._talking():
+            dist.all_gather_object(outcomes, outcome, self.group)
+        self._raise_any(error, outcomes)
+        return outcomes
+
+    def gather(self, work: Callable[[], T]) -> list[T]:
+        """Like :meth:`each`, but the results go to the leader alone. The others get none."""
+        if self.count == 1:
+            return [work()]
+        results: list[T] = []
+        self.each(lambda: results.append(work()))
+        gathered: list[Any] = [None] * self.count if self.leads else []
+        with self._talking():
+            dist.gather_object(results[0], gathered or None, self._leader, self.group)
+        return gathered
+
+    def lead(self, work: Callable[[], T]) -> T:
+        """Run ``work`` on the leader and give every rank the result."""
+        if self.count == 1:
+            return work()
+        outcome, error = self._attempt(work) if self.leads else (None, None)
+        message: list[Any] = [outcome]
+        with self._talking():
+            dist.broadcast_object_list(message, self._leader, self.group)
+        self._raise_any(error, message)
+        return message[0]
+
+    def add_up(self, work: Callable[[], None], sums: list[Tensor]) -> None:
+        """Run ``work``, which fills ``sums``, and total them over the ranks in one all-reduce."""
+        if self.count == 1:
+            return work()
+        outcome, error = self._attempt(work)
+        failed = sums[0].new_full((1,), error is not None)
+        packed = torch.cat([failed, *(part.reshape(-1) for part in sums)])
+        with self._talking():
+            dist.all_reduce(packed, group=self.group)
+        if packed[0] > 0:
+            self._exchange(outcome, error)
+        for part, total in zip(sums, packed[1:].split([p.numel() for p in sums]), strict=True):
+            part.copy_(total.view_as(part))
+        return None

@@ -1,0 +1,110 @@
+"""Products with a block of feature rows, dense or sparse, on any device."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_reuse.data.batch import Column, take_column
+from torch_reuse.data.devices import wide_dtype
+from torch_reuse.data.sparse import SparseRows
+from torch_reuse.objectives import kernels
+from torch_reuse.objectives.threads import run_tasks
+
+_GRAM_BLOCK_VALUES = 1 << 20
+_PANEL_WIDTH = 192
+_ENTRIES_PER_TASK = 1 << 16
+
+
+def uses_kernels(device: torch.device) -> bool:
+    return device.type == "cpu"
+
+
+def shifted(x: Column, shift: Tensor | None, dtype: torch.dtype) -> Column:
+    """``x - shift`` in the dtype of the arithmetic. Sparse rows are never shifted."""
+    if isinstance(x, SparseRows):
+        return x
+    return x.to(dtype) if shift is None else x.to(dtype) - shift.to(dtype)
+
+
+def _sparse_tasks(x: SparseRows) -> list[tuple[slice, tuple[Any, Any, Any]]]:
+    count = max(1, min(torch.get_num_threads(), len(x.values) // _ENTRIES_PER_TASK))
+    values = x.values if x.dtype in (torch.float32, torch.float64) else x.values.float()
+    starts, columns = x.starts.long().numpy(), x.columns.contiguous().numpy()
+    entries = values.contiguous().numpy()
+    ends = [len(x) * task // count for task in range(count + 1)]
+    return [
+        (slice(first, last), (starts[first : last + 1], columns, entries))
+        for first, last in zip(ends, ends[1:], strict=False)
+    ]
+
+
+def margins(x: Column, w: Tensor) -> Tensor:
+    """``x @ w.T`` for ``w`` of shape (outputs, width), in ``w``'s dtype."""
+    if not isinstance(x, SparseRows):
+        return x @ w[0].to(x.dtype)[:, None] if len(w) == 1 else x @ w.to(x.dtype).T
+    if not uses_kernels(x.device):
+        return x.row_sums(x.values[:, None] * w.T[x.columns])
+    out = w.new_empty((len(x), len(w)), dtype=torch.float64)
+    tasks, across = _sparse_tasks(x), w.T.double().contiguous().numpy()
+    run_tasks(
+        lambda i: kernels.sparse_margins(*tasks[i][1], across, out.numpy()[tasks[i][0]]), len(tasks)
+    )
+    return out
+
+
+def correlate(x: Column, r: Tensor, squared: bool = False) -> Tensor:
+    """``r.T @ x``, or the same with x's entries squared."""
+    if not isinstance(x, SparseRows):
+        return r.to(x.dtype).T @ (x * x if squared else x)
+    wide = wide_dtype(x.device)
+    if not uses_kernels(x.device):
+        values = x.values.to(wide) ** (2 if squared else 1)
+        products = values[:, None] * r[x.entry_rows()]
+        return products.new_zeros(x.width, r.shape[1]).index_add_(0, x.columns, products).T
+    tasks, rows = _sparse_tasks(x), r.double().contiguous().numpy()
+    out = r.new_zeros((len(tasks), x.width, r.shape[1]), dtype=wide)
+    run_tasks(
+        lambda i: kernels.sparse_correlate(
+            *tasks[i][1], rows[tasks[i][0]], squared, out.numpy()[i]
+        ),
+        len(tasks),
+    )
+    return (out[0] if len(tasks) == 1 else out.sum(0)).T
+
+
+def squared_norms(x: Column) -> Tensor:
+    wide = wide_dtype(x.device)
+    if isinstance(x, SparseRows):
+        return x.row_sums(x.values.to(wide) ** 2)
+    return (
+        torch.linalg.vector_norm(x, dim=1, dtype=torch.promote_types(x.dtype, torch.float32)).to(
+            wide
+        )
+        ** 2
+    )
+
+
+def gram(
+    x: Column, weights: Tensor, centre: Tensor, dtype: torch.dtype, rows: Tensor | None = None
+) -> Tensor:
+    """The sum of ``weights[i] * outer(x[i] - centre, x[i] - centre)``, over ``rows`` if given."""
+    width = x.shape[1]
+    out = torch.zeros(width, width, dtype=dtype, device=x.device)
+    roots, centre = weights.sqrt().to(dtype)[:, None], centre.to(dtype)
+    panels = max(1, width // _PANEL_WIDTH)
+    edges = [width * panel // panels for panel in range(panels + 1)]
+    size = max(256, _GRAM_BLOCK_VALUES // width)
+    for start in range(0, len(weights), size):
+        span = slice(start, start + size)
+        block = take_column(x, span if rows is None else rows[span])
+        block = block.expand(dtype) if isinstance(block, SparseRows) else block.to(dtype)
+        block = (block - centre).mul_(roots[span])
+        # Torch has no symmetric product, so compute the lower triangle in panels.
+        for first, last in zip(edges, edges[1:], strict=False):
+            out[first:last, :last].addmm_(block[:, first:last].T, block[:, :last])
+    for first, last in zip(edges[1:], edges[2:], strict=False):
+        out[:first, first:last] = out[first:last, :first].T
+    return out

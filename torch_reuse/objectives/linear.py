@@ -1,0 +1,208 @@
+"""The tuned path: one linear layer, with closed-form gradients and fused CPU kernels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_reuse.data.batch import Batch, Column, row_count, take
+from torch_reuse.data.sparse import SparseRows
+from torch_reuse.objectives import features, kernels
+from torch_reuse.objectives.head import Head
+from torch_reuse.objectives.loss import Loss
+from torch_reuse.objectives.objective import (
+    GRAM,
+    MOMENTS,
+    Linearisation,
+    Moments,
+    Objective,
+    Request,
+    Tally,
+)
+from torch_reuse.objectives.pointwise import Formula
+from torch_reuse.objectives.threads import run_tasks
+
+# A CPU block stays in cache between the product that reads it and the one that reads it again.
+_CPU_BLOCK_VALUES = 1 << 21
+_DEVICE_BLOCK_VALUES = 1 << 26
+_VALUES_PER_TASK = 1 << 17
+_TASKS_PER_THREAD = 4
+
+
+def choose_shift(x: Column) -> Tensor | None:
+    """A typical value for each column that is far from zero compared with its spread."""
+    if isinstance(x, SparseRows) or len(x) == 0:
+        return None
+    x = x[:: max(1, len(x) // 64)].to(torch.promote_types(x.dtype, torch.float32))
+    centre = x.median(0).values
+    # A float32 value subtracts alike in either precision.
+    shift = torch.where(centre.abs() > 8 * (x - centre).abs().mean(0), centre, 0).float()
+    return shift.nan_to_num(0, 0, 0) if shift.any() else None
+
+
+class LinearObjective(Objective):
+    """The point holds the weights row by row, then the bias if it is trained."""
+
+    def __init__(self, head: Head, loss: Loss) -> None:
+        layer = head.layer
+        super().__init__(head.parameters, loss, layer.out_features)
+        self.head, self.width, self.convex = head, layer.in_features, loss.convex
+        self.has_bias = len(head.parameters) == 2
+        self.fixed_bias = self.zeros(self.outputs)
+        if layer.bias is not None and not self.has_bias:
+            self.fixed_bias += layer.bias.detach()
+
+    def split(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
+        count = self.outputs * self.width
+        return point[:count].reshape(self.outputs, -1), point[count:] if self.has_bias else None
+
+    def join(self, weights: Tensor, bias: Tensor | None) -> Tensor:
+        flat = weights.reshape(-1).to(self.wide)
+        return torch.cat([flat, bias.to(self.wide)]) if self.has_bias and bias is not None else flat
+
+    def representable(self, point: Tensor, moments: Moments | None = None) -> Tensor:
+        rounded = super().representable(point)
+        if moments is None or not self.has_bias or self.dtype == self.wide:
+            return rounded
+        # The bias absorbs the weights' rounding, which large column means would amplify.
+        (weights, bias), kept = self.split(point), self.split(rounded)[0]
+        assert bias is not None
+        return super().representable(
+            self.join(kept, bias + ((weights - kept) * moments.mean).sum(1))
+        )
+
+    def arithmetic(self, x: Column, precise: bool) -> torch.dtype:
+        wide = precise or x.dtype in (torch.float64, torch.int64, torch.int32)
+        return self.wide if wide or isinstance(x, SparseRows) else torch.float32
+
+    def _encode_inputs(self, inputs: Any) -> Column:
+        return self.head.features(inputs)
+
+    def _shifted_point(
+        self, point: Tensor, shift: Tensor | None, base: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        weights, bias = self.split(point)
+        bias = bias if bias is not None else self.zeros(self.outputs) if base is None else base
+        return weights, bias if shift is None else bias + weights @ shift.to(self.wide)
+
+    def _unshifted_gradient(self, weights: Tensor, bias: Tensor, shift: Tensor | None) -> Tensor:
+        return self.join(weights if shift is None else weights + bias[:, None] * shift, bias)
+
+    def _predict(self, x: Column, weights: Tensor, bias: Tensor, offset: Tensor | None) -> Tensor:
+        z = features.margins(x, weights)
+        # Softmax has many outputs and no large constant; other losses may have either.
+        z = z + (bias.to(z.dtype) if self.loss.shift_invariant else bias)
+        return z if offset is None else z + offset.to(z.dtype)
+
+    def new_tally(self, request: Request) -> Tally:
+        tally = super().new_tally(request)
+        depth = 3 if request.detail >= MOMENTS else 1
+        tally["columns"] = self.zeros(depth, self.outputs, self.width)
+        tally["totals"] = self.zeros(2, self.outputs)
+        if request.detail >= GRAM:
+            tally["gram"] = self.zeros(self.outputs, self.width, self.width)
+        return tally
+
+    def _add(self, tally: Tally, request: Request, rows: Batch) -> None:
+        x = rows.inputs
+        dtype = self.arithmetic(x, request.precise)
+        weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
+        weights = weights.to(dtype)
+        on_cpu, dense = features.uses_kernels(self.device), isinstance(x, Tensor)
+        fusable = isinstance(self.loss, Formula) and self.outputs == 1 and request.detail < GRAM
+        add_block = self._add_fused if on_cpu and dense and fusable else self._add_plain
+        size = _CPU_BLOCK_VALUES if on_cpu else _DEVICE_BLOCK_VALUES
+        size = max(16, size // (dense * self.width + self.outputs))
+        if add_block == self._add_fused and x.is_contiguous() and x.dtype in (torch.float32, dtype):
+            size = row_count(rows)
+        for start in range(0, row_count(rows), size):
+            block = rows if size >= row_count(rows) else take(rows, slice(start, start + size))
+            add_block(tally, request, block, weights, bias)
+
+    def _add_plain(
+        self, tally: Tally, request: Request, rows: Batch, weights: Tensor, bias: Tensor
+    ) -> None:
+        x = features.shifted(rows.inputs, request.shift, weights.dtype)
+        z = self._predict(x, weights, bias, rows.offset)
+        with_moments = request.detail >= MOMENTS
+        total, magnitude, r, h = self.loss.derivatives(z, rows.targets, rows.weight, with_moments)
+        tally["loss"] += total
+        tally["magnitude"] += magnitude
+        r = r.to(weights.dtype)
+        tally["columns"][0] += features.correlate(x, r)
+        tally["totals"][0] += r.sum(0, dtype=self.wide)
+        if not with_moments or h is None:
+            return
+        tally["columns"][1] += features.correlate(x, h)
+        tally["columns"][2] += features.correlate(x, h, squared=True)
+        tally["totals"][1] += h.sum(0, dtype=self.wide)
+        for output in range(self.outputs if request.detail >= GRAM else 0):
+            tally["gram"][output] += features.gram(x, h[:, output], self.zeros(1), self.wide)
+
+    def _add_fused(
+        self, tally: Tally, request: Request, rows: Batch, weights: Tensor, bias: Tensor
+    ) -> None:
+        loss = self.loss
+        assert isinstance(loss, Formula)
+        x = rows.inputs if rows.inputs.dtype == torch.float32 else rows.inputs.to(weights.dtype)
+        x, w = x.contiguous().numpy(), weights[0].contiguous().numpy()
+        per_row = [
+            np.empty(0) if part is None else part.reshape(-1).contiguous().numpy()
+            for part in (*loss.fold(rows.targets, rows.weight), rows.offset)
+        ]
+        shift = np.zeros_like(w) if request.shift is None else request.shift.numpy().astype(w.dtype)
+        settings = (shift, w, float(bias), loss.kind, loss.shape, request.detail >= MOMENTS)
+        count = max(1, min(x.size // _VALUES_PER_TASK, _TASKS_PER_THREAD * torch.get_num_threads()))
+        scalars, vectors = np.zeros((count, 4)), np.zeros((count, 3, self.width))
+
+        def task(index: int) -> None:
+            span = slice(len(x) * index // count, len(x) * (index + 1) // count)
+            parts = (part[span] for part in per_row)
+            kernels.fused_pass(x[span], *parts, *settings, scalars[index], vectors[index])
+
+        run_tasks(task, count)
+        with np.errstate(invalid="ignore", over="ignore"):  # the solver rejects an overflow
+            sums, columns = torch.from_numpy(scalars.sum(0)), torch.from_numpy(vectors.sum(0))
+        tally["loss"] += sums[kernels.LOSS]
+        tally["magnitude"] += sums[kernels.MAGNITUDE]
+        tally["totals"] += sums[kernels.RESIDUAL :, None]
+        tally["columns"] += columns[: len(tally["columns"]), None]
+
+    def _finish(
+        self, tally: Tally, request: Request, divisor: float
+    ) -> tuple[Tensor, Moments | None]:
+        columns, (residual, total) = tally["columns"] / divisor, tally["totals"] / divisor
+        gradient = self._unshifted_gradient(columns[0], residual, request.shift)
+        if request.detail < MOMENTS:
+            return gradient, None
+        mean = torch.where(total[:, None] > 0, columns[1] / total[:, None], 0)
+        spread = columns[2] - mean * columns[1]
+        # What cancellation leaves of a constant column is rounding, not curvature.
+        spread = torch.where(spread <= 4 * self._resolution(request) * columns[2], 0, spread)
+        gram = None
+        if request.detail >= GRAM:
+            gram = tally["gram"] / divisor - mean[:, :, None] * columns[1][:, None, :]
+        mean = mean if request.shift is None else mean + request.shift
+        return gradient, Moments(total, mean, spread, gram)
+
+    def _resolution(self, request: Request) -> float:
+        dtype = self.wide if request.precise else torch.float32
+        # Rounding errors of single rows mostly cancel in a float64 sum.
+        narrow = torch.finfo(dtype).eps / 4 if self.loss.dtype != torch.float32 else 1e-6
+        return max(narrow, 16 * torch.finfo(self.wide).eps)
+
+    def linearise(self, rows: Batch, point: Tensor, shift: Tensor | None) -> Linearisation:
+        x = rows.inputs
+
+        def push(change: Tensor) -> Tensor:
+            return self._predict(x, *self._shifted_point(change, shift, None), None)
+
+        def pull(r: Tensor) -> Tensor:
+            totals = r.sum(0, dtype=self.wide)
+            return self._unshifted_gradient(features.correlate(x, r), totals, shift)
+
+        z = self._predict(x, *self._shifted_point(point, shift, self.fixed_bias), rows.offset)
+        return Linearisation(z, push, pull)

@@ -1,0 +1,56 @@
+"""Runs GIL-free kernels on as many threads as torch uses.
+
+Torch's OpenMP workers spin for milliseconds after each operation, so a second pool would compete
+with them for the cores. Where torch has loaded GNU OpenMP the kernels therefore run on its pool.
+numba's own thread pools are avoided: they abort in forked children or under concurrent callers.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+
+_Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def _find_openmp() -> Any:
+    if sys.platform != "linux" or "OpenMP" not in torch.__config__.parallel_info():
+        return None
+    entry = getattr(ctypes.CDLL(None), "GOMP_parallel", None)
+    if entry is not None:
+        entry.argtypes, entry.restype = [_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return entry
+
+
+_openmp_parallel = _find_openmp()
+
+
+def run_tasks(task: Callable[[int], None], count: int) -> None:
+    """Call ``task(0)`` to ``task(count - 1)``, in any order."""
+    threads = min(torch.get_num_threads(), count)
+    pending = iter(range(count))
+    errors: list[BaseException] = []
+
+    def drain(_: object = None) -> None:
+        try:
+            for index in pending:
+                task(index)
+        except BaseException as error:  # an exception cannot cross the C callback
+            errors.append(error)
+
+    if threads <= 1:
+        drain()
+    elif _openmp_parallel is not None:
+        _openmp_parallel(_Body(drain), None, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads - 1) as pool:
+            for _ in range(threads - 1):
+                pool.submit(drain)
+            drain()
+    if errors:
+        raise errors[0]
