@@ -1,0 +1,1 @@
+"""The finite-sum solvers and their parts. Private."""

@@ -1,0 +1,45 @@
+"""Preconditioned conjugate gradients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradients(
+    multiply: Operator,
+    right: Tensor,
+    precondition: Operator,
+    steps: int,
+    reduction: float,
+    enough: float = math.inf,
+) -> tuple[Tensor, float]:
+    """Approach the ``x`` with ``multiply(x) = right``. Also gives ``right @ x``, which only grows.
+
+    Stops when the squared preconditioned residual has shrunk by ``reduction``, or the product has
+    passed ``enough``.
+    """
+    solution, residual, energy = torch.zeros_like(right), right, 0.0
+    direction = precondition(residual)
+    size = initial = float(residual @ direction)
+    for step in range(steps):
+        pushed = multiply(direction)
+        curvature = float(direction @ pushed)
+        if not (curvature > 0 and size > 0):
+            return (direction, size) if step == 0 else (solution, energy)
+        length = size / curvature
+        solution, energy = solution.add(direction, alpha=length), energy + length * size
+        if energy > enough or step == steps - 1:
+            break
+        residual = residual.add(pushed, alpha=-length)
+        preconditioned = precondition(residual)
+        previous, size = size, float(residual @ preconditioned)
+        if size <= reduction * initial:
+            break
+        direction = preconditioned.add(direction, alpha=size / previous)
+    return solution, energy
