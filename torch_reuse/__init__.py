@@ -1,0 +1,18 @@
+"""Exact, tuning-free linear probes and GLMs in few passes over the data."""
+
+from torch_reuse._optimizer import ReuseCatalyst
+from torch_reuse.data.arrays import ArrayDataset
+from torch_reuse.data.batch import Batch
+from torch_reuse.framework import GridNoise, UniformNoise
+from torch_reuse.framework._result import ConvergenceWarning, Result, Status
+
+__all__ = [
+    "ArrayDataset",
+    "Batch",
+    "ConvergenceWarning",
+    "GridNoise",
+    "Result",
+    "ReuseCatalyst",
+    "Status",
+    "UniformNoise",
+]

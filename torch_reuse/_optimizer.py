@@ -1,0 +1,270 @@
+"""``ReuseCatalyst``: the contract of ``torch.optim`` around a fit."""
+
+from __future__ import annotations
+
+import os
+import warnings
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_reuse._monitor import TensorBoardLog, progress_bar
+from torch_reuse.epochs.driver import EpochDriver
+from torch_reuse.epochs.recorder import Recorder
+from torch_reuse.fitting import checkpoint, records
+from torch_reuse.fitting.assemble import assemble, check_model
+from torch_reuse.fitting.fit import as_result, warn_unless_converged
+from torch_reuse.fitting.sampler import Sampling
+from torch_reuse.fitting.settings import PaperSettings, Settings, check_count, check_number
+from torch_reuse.framework import Mode, NoiseHook
+from torch_reuse.framework._result import Result, Status
+from torch_reuse.solver.catalyst import Acceleration
+
+_KEY = "torch_reuse"
+
+
+class ReuseCatalyst(torch.optim.Optimizer):
+    """Minimises ``criterion(model(X), Y)`` plus a penalty over all the loader's rows, exactly.
+
+    Call :meth:`solve`, or use it in an ordinary training loop, where each epoch is one pass and
+    the parameters move at its last :meth:`step`. There is no learning rate.
+
+    Args:
+        model: the model. Its output must be one tensor.
+        loader: a ``DataLoader``, a dataset, or any collection of batches.
+        criterion: a loss module or function that averages or sums over rows.
+        params: parameters or parameter groups; by default all that are trainable. Groups may set
+            ``weight_decay``, ``decay_bias`` and ``l1``.
+        weight_decay: adds ``weight_decay / 2 * |p|^2`` for every parameter.
+        decay_bias: False leaves biases out of weight decay.
+        l1: adds ``l1 * |p|_1`` for every parameter but biases.
+        cache_size: how many rows to cache on the parameters' device; by default at most a tenth
+            of long data.
+        tol: the gap to the optimum at which to stop, relative to the bias-only model's.
+        mode: ``"reuse"`` draws the cache once. ``"standard"`` and ``"noisy"`` draw it for every
+            sub-problem, and ``"standard"`` ignores ``noise``.
+        sampling: ``"uniform"``, ``"smoothness"`` or ``"sqrt_smoothness"``.
+        noise: maps each sub-problem's solution, a flat tensor, to a perturbed one.
+        writer: a TensorBoard ``SummaryWriter``, or a log directory.
+        seed: seeds the optimizer's own generator.
+        unpack: maps a batch to ``(inputs, targets)`` or a :class:`Batch`.
+        acceleration: ``"quasi_newton"`` or ``"momentum"`` between sub-problems.
+        inner_steps: a fixed number of mini-batch SVRG steps a sub-problem. By default the solver
+            takes as many inner steps as pay.
+        distributed: by default, all ranks share the fit if ``torch.distributed`` is initialised.
+            False fits on this rank alone; a process group fits on that group.
+    """
+
+    _paper: PaperSettings | None = None
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loader: Iterable[Any] | torch.utils.data.Dataset,
+        criterion: Callable[..., Tensor],
+        *,
+        params: Iterable[Tensor] | Iterable[dict[str, Any]] | None = None,
+        weight_decay: float = 0.0,
+        decay_bias: bool = True,
+        l1: float = 0.0,
+        cache_size: int | None = None,
+        tol: float = 1e-6,
+        mode: Mode = "reuse",
+        sampling: Sampling = "uniform",
+        noise: NoiseHook | None = None,
+        writer: Any | str | os.PathLike | None = None,
+        seed: int | None = None,
+        unpack: Callable[[Any], Any] | None = None,
+        acceleration: Acceleration = "quasi_newton",
+        inner_steps: int | None = None,
+        distributed: Any = None,
+    ) -> None:
+        check_model(model)
+        settings = Settings(
+            tol, cache_size, mode, sampling, noise, seed, acceleration, inner_steps, self._paper
+        )
+        penalties = {
+            "weight_decay": check_number("weight_decay", weight_decay),
+            "decay_bias": bool(decay_bias),
+            "l1": check_number("l1", l1),
+        }
+        # lr and momentum have no effect. They are there for schedulers and loggers to find.
+        defaults = {**penalties, "lr": 1.0, "momentum": 0.0}
+        super().__init__(model.parameters() if params is None else params, defaults)
+        self._arguments: tuple[Any, ...] = (model, loader, criterion, settings, unpack, distributed)
+        self._build()
+        if writer is not None and self._fit.ranks.leads:
+            shown = {"criterion": criterion, **penalties, **vars(settings)}
+            self._fit.observers.append(TensorBoardLog(writer, shown))
+
+    @classmethod
+    def paper(
+        cls,
+        model: nn.Module,
+        loader: Iterable[Any] | torch.utils.data.Dataset,
+        criterion: Callable[..., Tensor],
+        *,
+        weight_decay: float,
+        prox: float | None = None,
+        smoothness: float | None = None,
+        **options: Any,
+    ) -> ReuseCatalyst:
+        """The paper's APP-SVRG-Reuse. It needs far more passes than the default.
+
+        Args:
+            weight_decay: the strong convexity μ. It applies to every parameter.
+            prox: λ, at least ``weight_decay``. If omitted, it follows from ``cache_size``.
+            smoothness: a bound on the loss's second derivative in the model's output, for losses
+                that have no known one.
+            options: as for the constructor. ``cache_size`` is the length of the index sequence,
+                by default 8 L / λ. ``noise`` is by default uniform, as wide as ``tol`` allows.
+        """
+        decay = check_number("weight_decay", weight_decay, positive=True)
+        if prox is None and options.get("cache_size") is None:
+            raise ValueError("give prox, or a cache_size to derive it from")
+        if prox is not None and check_number("prox", prox) < decay:
+            raise ValueError(f"prox must be at least weight_decay ({decay}); got {prox}")
+        for name in options.keys() & {"acceleration", "inner_steps"}:
+            raise TypeError(f"the paper's form fixes {name}; leave it out")
+        optimizer = cls.__new__(cls)
+        optimizer._paper = PaperSettings(prox, smoothness)
+        cls.__init__(optimizer, model, loader, criterion, weight_decay=decay, **options)
+        return optimizer
+
+    def _build(self) -> None:
+        model, loader, criterion, *options = self._arguments
+        owner = weakref.proxy(self)  # no cycle, so the cache and the hooks go with the optimizer
+        self._fit = assemble(model, loader, criterion, lambda: owner.param_groups, *options)
+        self._driver = EpochDriver(self._fit)
+        self._recorder = Recorder(model, criterion, self._fit.parameters)
+        self._saved: dict[str, Any] | None = None
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if isinstance(param_group, dict) and param_group.get("lr", 1.0) != 1.0:
+            warnings.warn(
+                "ReuseCatalyst has no learning rate, so this group's lr has no effect. To keep "
+                "parameters fixed, set requires_grad=False.",
+                stacklevel=2,
+            )
+        super().add_param_group(param_group)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the parameters now in the model are within ``tol`` of the optimum."""
+        return self.result.converged
+
+    @property
+    def result(self) -> Result:
+        """The state of the fit, as :meth:`solve` would report it."""
+        fit, saved = self._fit, self._saved and self._saved["fit"]
+        if saved and fit.ranks.count > 1:  # resuming is collective, and this may be one rank asking
+            report = records.unpack(saved["report"], torch.device("cpu"))
+            return as_result(report, Status.RUNNING, saved["passes"], [])
+        self._resume()
+        if fit.report is not None and not fit.untouched():
+            return as_result(None, Status.RUNNING, fit.queries.full, fit.history)
+        return fit.result()
+
+    def solve(self, max_passes: int = 1000) -> Result:
+        """Make passes until the fit ends, or ``max_passes`` more have been made.
+
+        Warns with a :class:`ConvergenceWarning` unless it converged. Whatever ends it, Ctrl-C
+        included, the model is left with the best parameters so far, and it can be called again.
+        """
+        check_count("max_passes", max_passes)
+        self._resume()
+        fit = self._fit
+        last = fit.queries.full + max_passes
+        with fit.working(), progress_bar(fit.observers, fit.ranks.leads):
+            fit.catch_up()
+            try:
+                while fit.running and fit.queries.full < last:
+                    fit.sweep()
+            finally:
+                fit.commit()
+        result = fit.result(limited=True)
+        warn_unless_converged(result)
+        return result
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Count the batches backpropagated since the last step. The epoch's last step moves."""
+        self._recorder.attach()
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        batches = self._recorder.take()
+        if batches:
+            self._resume()
+            with self._fit.working():
+                self._driver.step(batches)
+        elif not self._recorder.seen_any and any(
+            p.grad is not None and p.grad.any() for p in self._fit.parameters.trained()
+        ):
+            raise RuntimeError(
+                "step() found gradients, but no call of the model that ReuseCatalyst was given. "
+                "Give it the module that the loop calls, and call model(x), not model.forward(x)"
+            )
+        return loss
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._recorder.attach()
+        super().zero_grad(set_to_none)
+
+    def _all_parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    def _checkpoint(self) -> dict[str, Any]:
+        return records.pack(self._saved) or {
+            "format_version": checkpoint.FORMAT_VERSION,
+            "identity": checkpoint.identity(self._fit, self._all_parameters()),
+            "fit": checkpoint.save(self._fit),
+            "epoch": self._driver.save(),
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        """A snapshot that holds no rows of data and loads under ``weights_only=True``."""
+        # Some tools keep nothing but per-parameter state, so it all goes under the first one.
+        parameters = self._all_parameters()
+        self.state.update({parameter: {} for parameter in parameters})
+        self.state[parameters[0]][_KEY] = self._checkpoint()
+        try:
+            return {**super().state_dict(), "format_version": checkpoint.FORMAT_VERSION}
+        finally:
+            self.state.clear()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from :meth:`state_dict`. Load the model's own state as well."""
+        entries = state_dict.get("state", {}).values()
+        saved = next((entry[_KEY] for entry in entries if _KEY in entry), None)
+        version = state_dict.get("format_version", checkpoint.FORMAT_VERSION)
+        checkpoint.check(self._fit, saved, version, self._all_parameters())
+        # The base class would cast indices and float64 state to the parameters' dtype.
+        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        observers = self._fit.observers
+        self._build()
+        self._fit.observers, self._saved = observers, records.pack(saved)
+
+    def _resume(self) -> None:
+        """Take up a loaded checkpoint. This waits until the model has had its own state loaded."""
+        if self._saved is not None and self._saved["fit"] is not None:
+            with self._fit.working():
+                checkpoint.restore(self._fit, self._saved["fit"])
+                self._driver.restore(self._saved["epoch"])
+        self._saved = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **super().__getstate__(),
+            "_arguments": self._arguments,
+            "_saved": self._checkpoint(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_arguments" in state:  # load_state_dict comes here too, with the groups alone
+            self._build()
+            self._saved = state["_saved"]

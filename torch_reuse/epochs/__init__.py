@@ -1,0 +1,1 @@
+"""Makes a pass of the user's own epoch. Private."""

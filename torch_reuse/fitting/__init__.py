@@ -1,0 +1,1 @@
+"""Ties data, objective and solver into a running fit. Private."""
