@@ -39,9 +39,12 @@ class Queries:
 
     def count_samples(self, keys: Tensor | int) -> None:
         """Record sample queries: integer keys that name them, or a count if they have no names."""
-        if isinstance(keys, int):
-            self.samples += keys
+        if isinstance(keys, int | np.integer):
+            self.samples += int(keys)
             return
+        keys = torch.as_tensor(keys)
+        if keys.numel() and (keys.is_floating_point() or keys.dtype == torch.bool):
+            raise TypeError(f"keys must be integers, such as row numbers; got {keys.dtype}")
         self.samples += keys.numel()
         self._unmerged.append(keys.reshape(-1).cpu().numpy().astype(np.int64))
         self._unmerged_size += keys.numel()
@@ -92,6 +95,8 @@ class Loop(Generic[Sample]):
     ) -> None:
         if mode not in get_args(Mode):
             raise ValueError(f"mode must be one of {get_args(Mode)}, got {mode!r}")
+        if not callable(sampler):
+            raise TypeError(f"sampler must be a function of a torch.Generator, got {sampler!r}")
         if noise is not None and not callable(noise):
             raise TypeError(f"noise must be a callable such as UniformNoise(1e-6), got {noise!r}")
         if seed is None:
@@ -160,19 +165,25 @@ def run_outer(
         stop: ends the run when it returns True for the output so far.
         mode, noise, seed, queries: as in :class:`Loop`.
     """
-    if steps < 1:
-        raise ValueError(f"steps must be at least 1, got {steps}")
+    if not isinstance(steps, numbers.Integral) or steps < 1:
+        raise ValueError(f"steps must be a whole number, at least 1; got {steps!r}")
     shares = None if weights is None else [float(weight) for weight in weights]
     if shares is not None and not (
         len(shares) == steps and min(shares) >= 0 and 0 < sum(shares) < math.inf
     ):
         raise ValueError(f"weights must be {steps} finite non-negative numbers, not all zero")
     loop = Loop(sampler, mode=mode, noise=noise, seed=seed, queries=queries)
+    if not isinstance(start, Tensor):
+        raise TypeError(f"start must be a tensor, got {type(start).__name__}")
     iterate = output = start
     total = 0.0
     for step in range(steps):
-        solution = loop.perturb(sub_solver(iterate, loop.sample()))
-        iterate = solution if post_process is None else post_process(iterate, solution)
+        # The copies let callbacks work in place without spoiling the start or the mean.
+        solution = loop.perturb(_tensor("sub_solver", sub_solver(iterate.clone(), loop.sample())))
+        if post_process is None:
+            iterate = solution
+        else:
+            iterate = _tensor("post_process", post_process(iterate.clone(), solution))
         if shares is None or total == 0:
             output = iterate
         else:
@@ -181,3 +192,9 @@ def run_outer(
         if stop is not None and stop(output):
             return OuterResult(output, step + 1, True, loop.queries)
     return OuterResult(output, steps, False, loop.queries)
+
+
+def _tensor(callback: str, returned: object) -> Tensor:
+    if not isinstance(returned, Tensor):
+        raise TypeError(f"{callback} must return a tensor; it returned {type(returned).__name__}")
+    return returned

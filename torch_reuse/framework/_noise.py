@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -46,7 +47,7 @@ class GridNoise(_SeededNoise):
     def __post_init__(self) -> None:
         if not 0 < self.spacing < math.inf:
             raise ValueError(f"spacing must be finite and positive, got {self.spacing}")
-        if not isinstance(self.radius, int) or self.radius < 0:
+        if not isinstance(self.radius, numbers.Integral) or self.radius < 0:
             raise ValueError(f"radius must be a whole number of cells, got {self.radius!r}")
 
     def __call__(self, solution: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -113,6 +114,8 @@ def noise_parameters(
             "need error > 0, 0 < total_variation < 1 and dimension >= 1, "
             f"got {error}, {total_variation} and {dimension}"
         )
+    if not 0 <= magnitude < math.inf:
+        raise ValueError(f"magnitude must be finite and at least 0, got {magnitude}")
     hook: UniformNoise | GridNoise
     if grid:
         radius = math.ceil(dimension / (2 * total_variation))
