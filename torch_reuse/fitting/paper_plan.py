@@ -42,6 +42,10 @@ def plan_paper(sampler: RowSampler, settings: Settings, decay: float) -> PaperPl
     steps = EPOCHS * STEPS_PER_CONDITION * smoothness
     prox = settings.paper.prox or max(decay, steps / (settings.cache_size or 1))
     length = max(EPOCHS, settings.cache_size or math.ceil(steps / prox))
+    if (settings.cache_size or 0) > _LONGEST_SEQUENCE:
+        raise ValueError(
+            f"the index sequence can have at most {_LONGEST_SEQUENCE:,} steps. Lower cache_size"
+        )
     if length > _LONGEST_SEQUENCE:
         raise ValueError(
             f"L = {smoothness:.3g} and prox = {prox:.3g} call for {length:,} steps a sub-problem. "

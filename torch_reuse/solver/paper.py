@@ -21,7 +21,7 @@ from torch_reuse.solver.solver import Iterate, Perturb, Solver, State
 
 EPOCHS = 2
 STEPS_PER_CONDITION = 4  # an epoch has this many steps for each unit of L / λ
-_REWEIGHTED_LAPS = 3
+_REWEIGHTED_LAPS = 3  # enough to all but minimise the cache's model of the sub-problem
 
 
 @dataclass
@@ -117,10 +117,11 @@ class PaperSolver(Solver):
         state.idle, state.lowest = (
             (0, gap) if gap < state.lowest else (state.idle + 1, state.lowest)
         )
-        if state.estimate <= self.tol * self.scale():
-            state.status = Status.CONVERGED
-        elif not math.isfinite(anchor.value):
+        # Overflow comes first: at an infinite objective the tolerance is infinite too.
+        if not math.isfinite(anchor.value):
             state.status = Status.STALLED
+        elif state.estimate <= self.tol * self.scale():
+            state.status = Status.CONVERGED
         elif state.idle > 50 + 20 * math.sqrt(state.prox / self._decay):
             rounding = (
                 state.smoothness * torch.finfo(self.objective.dtype).eps * anchor.point.norm()

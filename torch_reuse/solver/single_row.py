@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse.data.batch import row_count, take
+from torch_reuse.data.sparse import SparseRows
 from torch_reuse.objectives import features
 from torch_reuse.objectives.cache import Cache
 from torch_reuse.objectives.linear import LinearObjective
@@ -13,6 +14,8 @@ from torch_reuse.objectives.pointwise import Formula
 from torch_reuse.objectives.softmax import Softmax
 from torch_reuse.solver.single_row_kernel import SOFTMAX, single_row_steps
 from torch_reuse.solver.svrg import svrg_steps
+
+_MOST_EXPANDED_VALUES = 1 << 25
 
 
 def svrg_epoch(
@@ -26,10 +29,11 @@ def svrg_epoch(
     # The cache's weights count a row once for each time it was drawn; a step counts it once.
     shares = cache.scale * len(cache.sequence) / torch.bincount(cache.sequence).double()
     tail, objective = len(order) - len(order) // 2, cache.objective
+    x = cache.parts[0].inputs
     compiled = (
         isinstance(objective, LinearObjective)
         and isinstance(objective.loss, Formula | Softmax)
-        and isinstance(cache.parts[0].inputs, Tensor)
+        and (isinstance(x, Tensor) or cache.rows * objective.width <= _MOST_EXPANDED_VALUES)
         and features.uses_kernels(objective.device)
     )
     run = _compiled_epoch if compiled else _plain_epoch
@@ -58,7 +62,9 @@ def _compiled_epoch(
         y, kind, shape = z, SOFTMAX, 0.0
     of_weights, of_bias = objective.split(gradient)
     joined = of_weights if of_bias is None else torch.cat([of_weights, of_bias[:, None]], 1)
-    arrays = (rows.inputs, y, weight.expand_as(z), z, order, joined)  # type: ignore[union-attr]
+    # A step moves every coordinate anyway, so sparse rows lose little by being dense.
+    x = rows.inputs.expand(z.dtype) if isinstance(rows.inputs, SparseRows) else rows.inputs
+    arrays = (x, y, weight.expand_as(z), z, order, joined)  # type: ignore[union-attr]
     arguments = (*(array.contiguous().numpy() for array in arrays), kind, shape, step, pull, tail)
     move = torch.from_numpy(single_row_steps(*arguments))
     return anchor + objective.join(move[:, : objective.width], move[:, -1])
