@@ -19,6 +19,7 @@ class Cache:
 
     Attributes:
         parts: the rows. A linear objective has one part, with ``shift`` already subtracted.
+        whole: whether no row that counts was left out.
         sequence: the order in which the paper's solver visits them.
     """
 
@@ -29,9 +30,10 @@ class Cache:
         scale: float,
         shift: Tensor | None = None,
         sequence: Tensor | None = None,
+        whole: bool = False,
     ) -> None:
         self.objective, self.parts, self.scale = objective, list(parts), scale
-        self.shift, self.sequence = shift, sequence
+        self.shift, self.sequence, self.whole = shift, sequence, whole
         self.rows = sum(map(row_count, parts))
 
     @staticmethod
@@ -56,7 +58,7 @@ class Cache:
             shift = choose_shift(rows.inputs) if sequence is None else None
             dtype = objective.arithmetic(rows.inputs, False)
             parts = [rows._replace(inputs=features.shifted(rows.inputs, shift, dtype))]
-        return Cache(objective, parts, typical / divisor, shift, sequence)
+        return Cache(objective, parts, typical / divisor, shift, sequence, whole=typical == 1)
 
     def widened(self) -> Cache:
         """The same rows, for arithmetic in float64."""
@@ -64,7 +66,7 @@ class Cache:
             return self
         (rows,), wide = self.parts, self.objective.wide
         rows = rows._replace(inputs=features.shifted(rows.inputs, None, wide))
-        return Cache(self.objective, [rows], self.scale, self.shift, self.sequence)
+        return Cache(self.objective, [rows], self.scale, self.shift, self.sequence, self.whole)
 
     def every(self, stride: int, first: int = 0) -> Cache:
         """A smaller cache of every ``stride``-th row."""
@@ -132,7 +134,7 @@ class Local:
         return cat_columns([h(m) for h, m in zip(self._hessians, self._split(moves), strict=True)])
 
     def multiply(self, change: Tensor, kept: Tensor | None = None) -> Tensor:
-        """The curvature times a vector, from the ``kept`` rows if a mask is given."""
+        """The curvature times a vector, with each row counted ``kept`` times if given."""
         bent = self.bend(self.push(change))
         return self.pull(bent if kept is None else bent * kept)
 

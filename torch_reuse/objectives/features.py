@@ -10,10 +10,10 @@ from torch import Tensor
 from torch_reuse.data.batch import Column, take_column
 from torch_reuse.data.devices import wide_dtype
 from torch_reuse.data.sparse import SparseRows
-from torch_reuse.objectives import kernels
-from torch_reuse.objectives.threads import run_tasks
+from torch_reuse.objectives.cpu import sparse
+from torch_reuse.objectives.cpu.threads import run_tasks
 
-_GRAM_BLOCK_VALUES = 1 << 20
+_BLOCK_VALUES = 1 << 19
 _PANEL_WIDTH = 192
 _ENTRIES_PER_TASK = 1 << 16
 
@@ -44,21 +44,25 @@ def _sparse_tasks(x: SparseRows) -> list[tuple[slice, tuple[Any, Any, Any]]]:
 def margins(x: Column, w: Tensor) -> Tensor:
     """``x @ w.T`` for ``w`` of shape (outputs, width), in ``w``'s dtype."""
     if not isinstance(x, SparseRows):
-        return x @ w[0].to(x.dtype)[:, None] if len(w) == 1 else x @ w.to(x.dtype).T
+        # With the rows innermost, this product and the loss that follows both vectorise.
+        return (w.to(x.dtype) @ x.T).T
     if not uses_kernels(x.device):
         return x.row_sums(x.values[:, None] * w.T[x.columns])
     out = w.new_empty((len(x), len(w)), dtype=torch.float64)
     tasks, across = _sparse_tasks(x), w.T.double().contiguous().numpy()
-    run_tasks(
-        lambda i: kernels.sparse_margins(*tasks[i][1], across, out.numpy()[tasks[i][0]]), len(tasks)
-    )
+    run_tasks(lambda i: sparse.margins(*tasks[i][1], across, out.numpy()[tasks[i][0]]), len(tasks))
     return out
 
 
 def correlate(x: Column, r: Tensor, squared: bool = False) -> Tensor:
     """``r.T @ x``, or the same with x's entries squared."""
     if not isinstance(x, SparseRows):
-        return r.to(x.dtype).T @ (x * x if squared else x)
+        r = r.to(x.dtype).T
+        if not squared:
+            return r @ x
+        size = max(256, _BLOCK_VALUES // x.shape[1])
+        blocks = zip(r.split(size, 1), x.split(size), strict=True)
+        return torch.stack([weights @ (block * block) for weights, block in blocks]).sum(0)
     wide = wide_dtype(x.device)
     if not uses_kernels(x.device):
         values = x.values.to(wide) ** (2 if squared else 1)
@@ -67,24 +71,22 @@ def correlate(x: Column, r: Tensor, squared: bool = False) -> Tensor:
     tasks, rows = _sparse_tasks(x), r.double().contiguous().numpy()
     out = r.new_zeros((len(tasks), x.width, r.shape[1]), dtype=wide)
     run_tasks(
-        lambda i: kernels.sparse_correlate(
-            *tasks[i][1], rows[tasks[i][0]], squared, out.numpy()[i]
-        ),
+        lambda i: sparse.correlate(*tasks[i][1], rows[tasks[i][0]], squared, out.numpy()[i]),
         len(tasks),
     )
     return (out[0] if len(tasks) == 1 else out.sum(0)).T
 
 
-def squared_norms(x: Column) -> Tensor:
+def squared_norms(x: Column, scales: Tensor | None = None) -> Tensor:
+    """Each row's sum of squares, with column j's counted ``scales[j]`` times if given."""
     wide = wide_dtype(x.device)
     if isinstance(x, SparseRows):
-        return x.row_sums(x.values.to(wide) ** 2)
-    return (
-        torch.linalg.vector_norm(x, dim=1, dtype=torch.promote_types(x.dtype, torch.float32)).to(
-            wide
-        )
-        ** 2
-    )
+        return x.row_sums(x.values.to(wide) ** 2 * (1 if scales is None else scales[x.columns]))
+    if scales is not None:
+        counted = scales.nonzero()[:, 0]
+        return x[:, counted].to(wide) ** 2 @ scales[counted]
+    dtype = torch.promote_types(x.dtype, torch.float32)
+    return torch.linalg.vector_norm(x.to(dtype), dim=1).to(wide) ** 2
 
 
 def gram(
@@ -96,12 +98,12 @@ def gram(
     roots, centre = weights.sqrt().to(dtype)[:, None], centre.to(dtype)
     panels = max(1, width // _PANEL_WIDTH)
     edges = [width * panel // panels for panel in range(panels + 1)]
-    size = max(256, _GRAM_BLOCK_VALUES // width)
+    size = max(256, _BLOCK_VALUES // width)
     for start in range(0, len(weights), size):
         span = slice(start, start + size)
         block = take_column(x, span if rows is None else rows[span])
         block = block.expand(dtype) if isinstance(block, SparseRows) else block.to(dtype)
-        block = (block - centre).mul_(roots[span])
+        block = (block - centre if rows is None else block.sub_(centre)).mul_(roots[span])
         # Torch has no symmetric product, so compute the lower triangle in panels.
         for first, last in zip(edges, edges[1:], strict=False):
             out[first:last, :last].addmm_(block[:, first:last].T, block[:, :last])

@@ -12,7 +12,11 @@ from typing import Any
 import torch
 from numba.extending import overload, register_jitable
 
+from torch_reuse.objectives.cpu import elementary
+from torch_reuse.objectives.cpu.jit import OPTIONS
+
 SQUARED, LOGISTIC, POISSON, GAMMA, TWEEDIE, NEGATIVE_BINOMIAL, HUBER, SQUARED_HINGE = range(8)
+SOFTMAX = -1  # not pointwise, but the kernels know it
 
 # exp(-60) is far below any resolution, yet products with it stay clear of slow denormals.
 TAIL = -60.0
@@ -34,13 +38,14 @@ def where(condition: Any, x: Any, y: Any) -> Any:
     return torch.where(condition, x, y)
 
 
-overload(exp)(lambda x: lambda x: math.exp(x))
-overload(log1p)(lambda x: lambda x: math.log1p(x))
-overload(where)(lambda condition, x, y: lambda condition, x, y: x if condition else y)
+_INLINE = {"forceinline": True, **OPTIONS}
+overload(exp, _INLINE)(lambda x: lambda x: elementary.exp(x))
+overload(log1p, _INLINE)(lambda x: lambda x: elementary.log1p(x))
+overload(where, _INLINE)(lambda condition, x, y: lambda condition, x, y: x if condition else y)
 
 
-@register_jitable
-def _logistic(z: Any, y: Any) -> tuple[Any, Any, Any]:
+@register_jitable(**_INLINE)
+def logistic(z: Any, y: Any) -> tuple[Any, Any, Any]:
     positive = z > 0
     below = where(positive, -z, z)
     odds = exp(where(below < TAIL, TAIL, below))
@@ -50,13 +55,13 @@ def _logistic(z: Any, y: Any) -> tuple[Any, Any, Any]:
     return log1p(odds) + linear * z, linear + where(positive, -rarer, rarer), rarer * (1 - rarer)
 
 
-@register_jitable
+@register_jitable(**OPTIONS)
 def terms(kind: int, z: Any, y: Any, shape: float) -> tuple[Any, Any, Any]:
     if kind == SQUARED:
         error = z - y
         return error * error, 2 * error, 0 * error + 2
     if kind == LOGISTIC:
-        return _logistic(z, y)
+        return logistic(z, y)
     if kind == POISSON:
         mean = exp(z)
         return mean - y * z, mean - y, mean
@@ -71,7 +76,7 @@ def terms(kind: int, z: Any, y: Any, shape: float) -> tuple[Any, Any, Any]:
     if kind == NEGATIVE_BINOMIAL:
         # A logistic loss in z + log(dispersion), with y + 1/dispersion trials.
         trials = y + 1 / shape
-        loss, residual, curvature = _logistic(z + math.log(shape), y / trials)
+        loss, residual, curvature = logistic(z + math.log(shape), y / trials)
         return trials * loss + y * math.log(shape), trials * residual, trials * curvature
     if kind == HUBER:
         error = z - y

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_reuse.data.batch import Batch, Column, row_count, take
 from torch_reuse.data.sparse import SparseRows
-from torch_reuse.objectives import features, kernels
+from torch_reuse.objectives import features
+from torch_reuse.objectives.fused import add_fused, can_fuse, needs_copy
 from torch_reuse.objectives.head import Head
 from torch_reuse.objectives.loss import Loss
 from torch_reuse.objectives.objective import (
@@ -22,14 +22,10 @@ from torch_reuse.objectives.objective import (
     Request,
     Tally,
 )
-from torch_reuse.objectives.pointwise import Formula
-from torch_reuse.objectives.threads import run_tasks
 
 # A CPU block stays in cache between the product that reads it and the one that reads it again.
 _CPU_BLOCK_VALUES = 1 << 21
 _DEVICE_BLOCK_VALUES = 1 << 26
-_VALUES_PER_TASK = 1 << 17
-_TASKS_PER_THREAD = 4
 
 
 def choose_shift(x: Column) -> Tensor | None:
@@ -111,16 +107,17 @@ class LinearObjective(Objective):
         dtype = self.arithmetic(x, request.precise)
         weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
         weights = weights.to(dtype)
-        on_cpu, dense = features.uses_kernels(self.device), isinstance(x, Tensor)
-        fusable = isinstance(self.loss, Formula) and self.outputs == 1 and request.detail < GRAM
-        add_block = self._add_fused if on_cpu and dense and fusable else self._add_plain
-        size = _CPU_BLOCK_VALUES if on_cpu else _DEVICE_BLOCK_VALUES
-        size = max(16, size // (dense * self.width + self.outputs))
-        if add_block == self._add_fused and x.is_contiguous() and x.dtype in (torch.float32, dtype):
+        fuses = request.detail < GRAM and can_fuse(self.loss, rows, weights)
+        size = _CPU_BLOCK_VALUES if self.device.type == "cpu" else _DEVICE_BLOCK_VALUES
+        size = max(16, size // (isinstance(x, Tensor) * self.width + self.outputs))
+        if fuses and not needs_copy(x, dtype):
             size = row_count(rows)
         for start in range(0, row_count(rows), size):
             block = rows if size >= row_count(rows) else take(rows, slice(start, start + size))
-            add_block(tally, request, block, weights, bias)
+            if fuses:
+                add_fused(tally, self.loss, block, weights, bias, request.shift)
+            else:
+                self._add_plain(tally, request, block, weights, bias)
 
     def _add_plain(
         self, tally: Tally, request: Request, rows: Batch, weights: Tensor, bias: Tensor
@@ -141,35 +138,6 @@ class LinearObjective(Objective):
         tally["totals"][1] += h.sum(0, dtype=self.wide)
         for output in range(self.outputs if request.detail >= GRAM else 0):
             tally["gram"][output] += features.gram(x, h[:, output], self.zeros(1), self.wide)
-
-    def _add_fused(
-        self, tally: Tally, request: Request, rows: Batch, weights: Tensor, bias: Tensor
-    ) -> None:
-        loss = self.loss
-        assert isinstance(loss, Formula)
-        x = rows.inputs if rows.inputs.dtype == torch.float32 else rows.inputs.to(weights.dtype)
-        x, w = x.contiguous().numpy(), weights[0].contiguous().numpy()
-        per_row = [
-            np.empty(0) if part is None else part.reshape(-1).contiguous().numpy()
-            for part in (*loss.fold(rows.targets, rows.weight), rows.offset)
-        ]
-        shift = np.zeros_like(w) if request.shift is None else request.shift.numpy().astype(w.dtype)
-        settings = (shift, w, float(bias), loss.kind, loss.shape, request.detail >= MOMENTS)
-        count = max(1, min(x.size // _VALUES_PER_TASK, _TASKS_PER_THREAD * torch.get_num_threads()))
-        scalars, vectors = np.zeros((count, 4)), np.zeros((count, 3, self.width))
-
-        def task(index: int) -> None:
-            span = slice(len(x) * index // count, len(x) * (index + 1) // count)
-            parts = (part[span] for part in per_row)
-            kernels.fused_pass(x[span], *parts, *settings, scalars[index], vectors[index])
-
-        run_tasks(task, count)
-        with np.errstate(invalid="ignore", over="ignore"):  # the solver rejects an overflow
-            sums, columns = torch.from_numpy(scalars.sum(0)), torch.from_numpy(vectors.sum(0))
-        tally["loss"] += sums[kernels.LOSS]
-        tally["magnitude"] += sums[kernels.MAGNITUDE]
-        tally["totals"] += sums[kernels.RESIDUAL :, None]
-        tally["columns"] += columns[: len(tally["columns"]), None]
 
     def _finish(
         self, tally: Tally, request: Request, divisor: float

@@ -52,6 +52,10 @@ class Softmax(Loss):
         counted = y != self._ignored
         return counted if self._weight is None else counted * self._weight[y * counted]
 
+    def is_hard(self, y: Tensor) -> bool:
+        """Whether each row's whole mass lies on one class."""
+        return y.ndim == 1 and not self._smoothing
+
     def soft_targets(self, y: Tensor, weight: Tensor | None, like: Tensor) -> Tensor:
         if y.ndim == 2:
             share = like.new_ones(()) if weight is None else weight.to(like.dtype)[:, None]
@@ -68,15 +72,18 @@ class Softmax(Loss):
         self, z: Tensor, y: Tensor, weight: Tensor | None, curvature: bool = False
     ) -> Derivatives:
         t = self.soft_targets(y, weight, z)
-        log_p = torch.log_softmax(z, 1)
-        total = -wide_sum((t * log_p).sum(1))
-        p = log_p.clamp_(min=TAIL).exp_()
-        expected = p * t.sum(1, keepdim=True)
+        # Spelled out, since torch's own softmax is slow over few classes.
+        below = z - z.amax(1, keepdim=True)
+        p = below.clamp(min=TAIL).exp_()
+        partition, mass = p.sum(1, keepdim=True), t.sum(1, keepdim=True)
+        total = wide_sum(mass * partition.log() - (t * below).sum(1, keepdim=True))
+        expected = p.div_(partition) * mass
         return Derivatives(total, total, expected - t, expected * (1 - p) if curvature else None)
 
     def hessian(
         self, z: Tensor, y: Tensor, weight: Tensor | None, diagonal: Tensor
     ) -> Callable[[Tensor], Tensor]:
-        p = torch.log_softmax(z, 1).clamp_(min=TAIL / 2).exp_()
+        p = (z - z.amax(1, keepdim=True)).clamp_(min=TAIL / 2).exp_()
+        p /= p.sum(1, keepdim=True)
         expected = p * self.soft_targets(y, weight, z).sum(1, keepdim=True)
         return lambda change: expected * (change - (p * change).sum(1, keepdim=True))

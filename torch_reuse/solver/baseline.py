@@ -45,14 +45,17 @@ class Baseline:
             return Baseline(objective.fixed_bias, objective.fixed_bias, None)
         few = cache.every(-(-cache.rows // _FITTING_ROWS))
         origin = objective.zeros(objective.outputs)
-        rough = Baseline(origin, origin, float(penalty.l2[-1]))
+        decay = float(penalty.l2[-1])
+        # A class that the cache missed would otherwise send its output to minus infinity.
+        prior = few.scale / 10 if objective.loss.classifies else 0.0
+        rough = Baseline(origin, origin, decay + prior)
         for _ in range(40):
             assert rough.trial is not None
             terms = few.scale * objective.constant_terms(rough.trial, few.parts[0])
             rough._step(float(terms[0]), *terms[1:].reshape(2, -1))
             if rough.slack <= 1e-4 * abs(rough.value) < math.inf:
                 break
-        return Baseline(rough.trial, rough.best, rough.decay)
+        return Baseline(rough.trial, rough.best, decay)
 
     def _step(self, value: float, gradient: Tensor, curvature: Tensor) -> None:
         trial = self.trial

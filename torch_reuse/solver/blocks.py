@@ -16,8 +16,8 @@ class Block(Protocol):
 
     def solve(self, rows: Tensor) -> Tensor: ...
 
-    def restricted(self, free: Tensor) -> Block:
-        """The same on the coordinates of a boolean mask. Only ``solve`` is used, and only there."""
+    def restricted(self, free: Tensor, place: int) -> Block:
+        """The matrix for row ``place``, on the coordinates of a mask. It only has to ``solve``."""
 
 
 class Diagonal:
@@ -30,55 +30,70 @@ class Diagonal:
     def solve(self, rows: Tensor) -> Tensor:
         return rows / self.diagonal
 
-    def restricted(self, free: Tensor) -> Block:
+    def restricted(self, free: Tensor, place: int) -> Block:
         return self
 
 
 class Dense:
     """``gram + diag(extra)``, scaled to a unit diagonal and factored in ``gram``'s dtype.
 
+    Given a stack of matrices, it applies each to its own row.
+
     Attributes:
         smallest_pivot: near 0 when some column is nearly a combination of the others.
     """
 
     def __init__(self, gram: Tensor, extra: Tensor) -> None:
-        self._roots = (gram.diagonal().clamp(min=0) + extra).sqrt()
+        self._gram, self._extra = gram, extra
+        self._roots = (gram.diagonal(0, -2, -1).clamp(min=0) + extra).sqrt()
         inverse = self._roots.reciprocal().to(gram.dtype)
-        self._unit = (gram * inverse).mul_(inverse[:, None])
-        self._unit.diagonal().fill_(1)
-        jitter = len(gram) * torch.finfo(gram.dtype).eps / 16
+        unit = (gram * inverse[..., None]).mul_(inverse[..., None, :])
+        unit.diagonal(0, -2, -1).fill_(1)
+        jitter = gram.shape[-1] * torch.finfo(gram.dtype).eps / 16
         while True:
-            self._factor, failed = torch.linalg.cholesky_ex(self._unit)
-            if not failed:
+            # The transpose is the same matrix, in the order that LAPACK wants.
+            self._factor, failed = torch.linalg.cholesky_ex(unit.mT)
+            if not failed.any():
                 break
             jitter *= 16
-            self._unit.nan_to_num_(0, 0, 0).diagonal().fill_(1 + jitter)
-        self.smallest_pivot = float(self._factor.diagonal().min()) ** 2
+            unit.nan_to_num_(0, 0, 0).diagonal(0, -2, -1).fill_(1 + jitter)
+        self.smallest_pivot = float(self._factor.diagonal(0, -2, -1).min()) ** 2
+
+    def _as_columns(self, rows: Tensor) -> Tensor:
+        rows = rows.to(self._gram.dtype)
+        return rows.T if self._gram.ndim == 2 else rows[:, :, None]
+
+    def _as_rows(self, columns: Tensor) -> Tensor:
+        return columns.T if self._gram.ndim == 2 else columns[:, :, 0]
 
     def multiply(self, rows: Tensor) -> Tensor:
-        return ((rows * self._roots).to(self._unit.dtype) @ self._unit) * self._roots
+        return self._as_rows((self._as_columns(rows).mT @ self._gram).mT) + self._extra * rows
 
     def solve(self, rows: Tensor) -> Tensor:
-        columns = (rows / self._roots).to(self._factor.dtype).T
+        columns = self._as_columns(rows / self._roots)
         columns = torch.linalg.solve_triangular(self._factor, columns, upper=False)
-        return torch.linalg.solve_triangular(self._factor.T, columns, upper=True).T / self._roots
+        columns = torch.linalg.solve_triangular(self._factor.mT, columns, upper=True)
+        return self._as_rows(columns) / self._roots
 
-    def restricted(self, free: Tensor) -> Block:
-        return self if free.all() else _Submatrix(self._unit, self._roots, free.nonzero()[:, 0])
+    def restricted(self, free: Tensor, place: int) -> Block:
+        gram, extra = self._gram, self._extra
+        if gram.ndim == 3:
+            gram, extra = gram[place], extra[place]
+        elif free.all():
+            return self
+        return _Submatrix(gram, extra, free.nonzero()[:, 0])
 
 
 class _Submatrix(Diagonal):
-    def __init__(self, unit: Tensor, roots: Tensor, kept: Tensor) -> None:
-        super().__init__(roots**2)
-        self._kept, self._roots = kept, roots[kept]
-        self._inner = Dense(unit[kept][:, kept], 0 * self._roots) if len(kept) else None
+    def __init__(self, gram: Tensor, extra: Tensor, kept: Tensor) -> None:
+        super().__init__(extra)
+        self._kept = kept
+        self._inner = Dense(gram[kept][:, kept], extra[kept]) if len(kept) else None
 
     def solve(self, rows: Tensor) -> Tensor:
         solution = torch.zeros_like(rows)
         if self._inner is not None:
-            solution[:, self._kept] = (
-                self._inner.solve(rows[:, self._kept] / self._roots) / self._roots
-            )
+            solution[:, self._kept] = self._inner.solve(rows[:, self._kept])
         return solution
 
 
@@ -96,5 +111,5 @@ class LowRank:
         scaled = rows / self._extra
         return scaled - self._core.solve(scaled @ self._factor.T) @ self._factor / self._extra
 
-    def restricted(self, free: Tensor) -> Block:
+    def restricted(self, free: Tensor, place: int) -> Block:
         return LowRank(self._factor * free, self._extra)

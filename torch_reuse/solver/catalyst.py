@@ -25,7 +25,7 @@ from torch_reuse.solver.krylov import conjugate_gradients
 from torch_reuse.solver.lasso import lasso_step
 from torch_reuse.solver.secants import Secants
 from torch_reuse.solver.solver import Iterate, Perturb, Solver, State
-from torch_reuse.solver.start import better_start
+from torch_reuse.solver.start import better_start, plain_model
 from torch_reuse.solver.stopping import cautious_gap
 
 Acceleration = Literal["quasi_newton", "momentum"]
@@ -112,6 +112,8 @@ class Catalyst(Solver):
             state.best, state.failures = trial, 0
         self.baseline.observe(evaluation, self.best.value)
         jump = better_start(self.view, self.best, self.baseline, self.penalty) if first else None
+        if not first and self._behind_baseline():
+            jump = plain_model(self.objective, self.baseline)
         if jump is not None:
             self._request(jump, MOMENTS, "jump")
         elif state.awaiting != "step":
@@ -122,6 +124,12 @@ class Catalyst(Solver):
             self._solve_subproblem(perturb)
         else:
             self._retreat(trial, perturb)
+
+    def _behind_baseline(self) -> bool:
+        """Whether the bias-only model has turned out clearly better than where the fit is."""
+        baseline = self.baseline
+        ahead = baseline.value + baseline.slack + 10 * self.best.noise < self.best.value
+        return ahead and baseline.decay is not None and self.state.awaiting == "step"
 
     def _judge(self, trial: Iterate) -> bool:
         state = self.state
@@ -182,7 +190,7 @@ class Catalyst(Solver):
         )
 
     def _whole_curvature(self) -> bool:
-        whole = self.state.exact or self.view.cache.rows >= self._rows
+        whole = self.state.exact or self.view.cache.whole
         return whole and not self._metric_is_crude()
 
     def _prox(self) -> float:
@@ -190,7 +198,7 @@ class Catalyst(Solver):
         state, rows = self.state, self.view.cache.rows
         least = 1e-12 if self.view.precise else 1e-6
         width = self.objective.size / self.objective.outputs
-        if not (state.exact or rows >= self._rows or self.geometry.plan.form == "low_rank"):
+        if not (state.exact or self.view.cache.whole or self.geometry.plan.form == "low_rank"):
             least = max(least, 0.3 * (width / rows) ** 4)
         state.prox = min(1.0, least if state.caution == 1 else max(least, 1e-4) * state.caution)
         return state.prox
@@ -295,20 +303,20 @@ class Catalyst(Solver):
             self._stall()
             return
         step = trial.point - best.point
-        descent = -float(best.gradient @ step) - self.penalty.l1_change(best.point, step)
-        # The minimum of the parabola through what the two passes showed.
-        length = (
-            descent / (2 * max(trial.value - best.value + descent, descent)) if descent > 0 else 0
-        )
+        kinks = self.penalty.l1_change(best.point, step)
+        descent = -float(best.gradient @ step) - kinks
+        ascent = float(trial.gradient @ step) + kinks
+        least = 0.1 ** min(state.failures, 3)
+        length = inner.shortened(descent, trial.value - best.value, ascent, least)
         state.solution, state.streak = None, 0
-        if descent <= 0 or (state.failures == 1 and length >= 0.1):
+        if descent <= 0 or (state.failures == 1 and length > least):
             state.secants.add(step, trial.gradient - best.gradient)
             self._solve_subproblem(perturb)
             return
         if state.failures >= 2:
             self._forget()
             state.caution, state.blend = min(10 * state.caution, 1e4), None
-        self._try(best.point + max(length, 0.1 ** min(state.failures, 3)) * step, rebuild=True)
+        self._try(best.point + length * step, rebuild=True)
 
     def resolution(self) -> float:
         if self.state.anchor is None:
@@ -362,9 +370,8 @@ class Catalyst(Solver):
             return False
         curvature, local = self.geometry.curvature, self.view.at(self.best.point)
         metric, steps = self.geometry.metric(state.prox), self.geometry.plan.checking_steps
-        floor = curvature.floor(local)
         cautious = cautious_gap(
-            local, self.best.gradient, self.penalty, metric, floor, steps, 1e3 * target
+            local, self.best.gradient, self.penalty, metric, curvature, steps, 1e3 * target
         )
         if cautious <= target:
             state.estimate, state.status = max(state.estimate, cautious), Status.CONVERGED
@@ -373,8 +380,12 @@ class Catalyst(Solver):
         if state.doubt[0] > 100 and (self._use_exact_curvature() or self._use_float64()):
             return True
         if state.estimate <= _BEYOND_DOUBT * target:
-            state.status = Status.CONVERGED
-        return state.status is Status.CONVERGED
+            state.status = Status.STALLED if self._looks_kinked() else Status.CONVERGED
+        return state.status is not Status.RUNNING
+
+    def _looks_kinked(self) -> bool:
+        """Secants across a kink shrink the estimate without limit, while the gradient stays."""
+        return not self.objective.convex and self.state.doubt[0] > 1e6
 
     def _stall(self) -> None:
         """No progress is possible with the present tools: take up a better one, or stop."""
@@ -387,7 +398,9 @@ class Catalyst(Solver):
         within = state.estimate <= self._target() and state.estimate <= self._rounding()
         if (within or state.estimate > self._rounding()) and self._use_exact_curvature():
             return
-        if within:
+        if self._looks_kinked():
+            state.status = Status.STALLED
+        elif within:
             state.status = Status.CONVERGED
         else:
             state.status = (
@@ -405,7 +418,7 @@ class Catalyst(Solver):
         if (
             state.exact
             or not self.geometry.plan.exact_affordable
-            or self.view.cache.rows >= self._rows
+            or self.view.cache.whole
             and self.geometry.plan.form == "blocks"
         ):
             return False

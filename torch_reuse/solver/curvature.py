@@ -14,7 +14,14 @@ from torch_reuse.objectives.cache import Local
 from torch_reuse.objectives.linear import LinearObjective
 from torch_reuse.objectives.objective import Moments, Objective
 from torch_reuse.solver.blocks import Block, Dense, Diagonal, LowRank
-from torch_reuse.solver.metric import FlatMetric, Group, LinearMetric, Metric, SoftmaxMetric
+from torch_reuse.solver.metric import (
+    FlatMetric,
+    EVERY_OUTPUT,
+    Group,
+    LinearMetric,
+    Metric,
+    SoftmaxMetric,
+)
 
 METRIC_BYTES = 256 << 20
 Form = Literal["blocks", "shared", "low_rank", "diagonal"]
@@ -106,7 +113,24 @@ class LinearCurvature:
         self._scale = torch.where(moments.spread > 0, moments.spread, size)
         self._constant = moments.spread == 0
         self.smallest_pivot = 1.0
+        self._shown, self.trust = self._compare_columns()
         self._grams = self._gather()
+
+    def _compare_columns(self) -> tuple[Tensor, Tensor]:
+        """Each column's curvature on the cache, and the share of each row's weight to believe.
+
+        A cached outlier, or the one cached row of a rare level, stands for many rows that are not
+        there. No row is credited with more curvature than its columns have in all the data.
+        """
+        x, moments = self._local.cache.parts[0].inputs, self.moments
+        h = self._local.curvature.sum(1, keepdim=True)
+        shown = features.correlate(x, h, squared=True)[0]
+        exact = moments.spread.sum(0) + moments.total @ self._centre(moments.mean) ** 2
+        inflated = (shown > 2 * exact) & (exact > 0)
+        if not inflated.any():
+            return shown, torch.ones_like(h)
+        load = h * features.squared_norms(x, torch.where(inflated, 1 / exact, 0))[:, None]
+        return shown, load.clamp(min=1).reciprocal().to(h.dtype)
 
     def _centre(self, mean: Tensor) -> Tensor:
         shift = self._local.cache.shift
@@ -123,16 +147,16 @@ class LinearCurvature:
             weights = weights[rows].clamp(min=level)
         return features.gram(x, weights, self._centre(mean), self._dtype, rows)
 
-    def _gather(self) -> list[Tensor]:
-        moments, curvature = self.moments, self._local.curvature
-        if moments.gram is not None:
-            return list(moments.gram)
-        if self._form == "diagonal":
-            return []
+    def _gather(self) -> Tensor | None:
+        """A stack of Gram matrices, or a single one, or its low-rank factor."""
+        moments, curvature = self.moments, self._local.curvature * self.trust
+        if moments.gram is not None or self._form == "diagonal":
+            return moments.gram
         if self._form == "blocks":
-            return [self._gram(h, mean) for h, mean in zip(curvature.T, moments.mean, strict=True)]
+            pairs = zip(curvature.T, moments.mean, strict=True)
+            return torch.stack([self._gram(h, mean) for h, mean in pairs])
         pooled = curvature.mean(1), moments.total @ moments.mean / moments.total.sum()
-        return [self._gram(*pooled) if self._form == "shared" else self._factor(*pooled)]
+        return self._gram(*pooled) if self._form == "shared" else self._factor(*pooled)
 
     def _factor(self, weights: Tensor, mean: Tensor) -> Tensor:
         """The leading eigenvectors of the cache's scaled curvature, by random projection."""
@@ -150,15 +174,15 @@ class LinearCurvature:
         factor = combine(roots * (features.margins(x, directions) - directions @ centre))
         return factor.to(self._objective.wide)
 
-    def _extra(self, covered: Tensor, outputs: slice, damping: float) -> Tensor:
+    def _extra(self, covered: Tensor, damping: float) -> Tensor:
         """The exact diagonal's excess over what the cache shows, plus the damping."""
-        spread, scale = self.moments.spread[outputs].mean(0), self._scale[outputs].mean(0)
+        spread, scale, constant = self.moments.spread, self._scale, self._constant
+        if covered.ndim == 1:
+            spread, scale, constant = spread.mean(0), scale.mean(0), constant.all(0)
         # Sampling noise alone must not count as a deficit: it would mask collinear columns.
         slack = 1.0 if self._form == "low_rank" else 1.5
         deficit = (spread - slack * covered).clamp(min=0)
-        return deficit + scale * torch.where(
-            self._constant[outputs].all(0), max(damping, 1e-6), damping
-        )
+        return deficit + torch.where(constant, max(damping, 1e-6) * scale, damping * scale)
 
     def _dense(self, gram: Tensor, extra: Tensor) -> Block:
         block = Dense(gram, extra)
@@ -166,17 +190,14 @@ class LinearCurvature:
         return block
 
     def _groups(self, damping: float) -> list[Group]:
-        if self._form == "diagonal":
+        gram, shared = self._grams, self._form == "shared"
+        if gram is None:
             spread = torch.where(self._constant, 1e-6 * self._scale, self._scale)
-            return [Group(slice(None), Diagonal(spread + self._decay))]
+            return [Group(EVERY_OUTPUT, Diagonal(spread + self._decay))]
         if self._form == "blocks":
-            own = [slice(k, k + 1) for k in range(len(self._grams))]
-            return [
-                Group(k, self._dense(gram, self._extra(gram.diagonal(), k, damping) + self._decay))
-                for k, gram in zip(own, self._grams, strict=True)
-            ]
-        (gram,), shared = self._grams, self._form == "shared"
-        extra = self._extra(gram.diagonal() if shared else (gram**2).sum(0), slice(None), damping)
+            extra = self._extra(gram.diagonal(0, 1, 2), damping) + self._decay
+            return [Group(EVERY_OUTPUT, self._dense(gram, extra))]
+        extra = self._extra(gram.diagonal() if shared else (gram**2).sum(0), damping)
         scales = self.moments.total / self.moments.total.mean()
         # Outputs of similar curvature share one factorisation, which gets the penalty about right.
         bands = (scales.log2() / 3).round().clamp(-3, 1)
@@ -199,11 +220,9 @@ class LinearCurvature:
     def diagonal(self) -> Tensor:
         return self._objective.join(self.moments.spread, self.moments.total)
 
-    def floor(self, local: Local) -> Tensor:
+    def floor(self) -> Tensor:
         """The least curvature to credit each coordinate with, beyond what the cache shows."""
-        x, h = local.cache.parts[0].inputs, local.curvature
-        missed = features.correlate(x, h, squared=True) == 0
-        least = torch.where(missed | self._constant, 1e-4, 1e-13) * self._scale
+        least = torch.where((self._shown == 0) | self._constant, 1e-4, 1e-13) * self._scale
         return self._objective.join(least, 1e-13 * self.moments.total)
 
 
@@ -212,6 +231,7 @@ class SampledCurvature:
 
     smallest_pivot = 1.0
     moments = None
+    trust = None
     _PROBES = 24
 
     def __init__(self, local: Local, l2: Tensor, form: Form) -> None:
@@ -244,7 +264,7 @@ class SampledCurvature:
     def diagonal(self) -> Tensor:
         return self._scale
 
-    def floor(self, local: Local) -> Tensor:
+    def floor(self) -> Tensor:
         return self._scale * torch.where(self._missed, 1e-4, 1e-10)
 
 

@@ -107,6 +107,19 @@ def step_length(local: Local, direction: Tensor, descent: float, calibrated: boo
     return length
 
 
+def shortened(descent: float, rise: float, ascent: float, least: float) -> float:
+    """The fraction of a failed step to try next, from the slopes at its ends and the rise between.
+
+    A parabola suits most failures, but overreacts to an exponential, hence ``least``. Where the
+    loss grows linearly it shortens too little, and the two tangents' crossing is the better guide.
+    """
+    if not (descent > 0 and ascent + descent > 0 and math.isfinite(rise + ascent)):
+        return least
+    parabola = descent / (2 * (max(rise, 0.0) + descent))
+    crossing = (ascent - rise) / (ascent + descent)
+    return min(max(parabola, least), max(crossing, 1e-8))
+
+
 def drift(now: Local, then: Local) -> float:
     """How much the cached rows' curvature has changed, relative to its size."""
     change, size = (now.curvature - then.curvature).abs().sum(), now.curvature.sum()

@@ -14,6 +14,9 @@ from torch_reuse.objectives.objective import Moments
 from torch_reuse.solver.blocks import Block, Diagonal
 
 
+EVERY_OUTPUT = slice(None)
+
+
 class Metric(Protocol):
     """A positive definite stand-in for the Hessian, penalty and proximal term included."""
 
@@ -39,7 +42,7 @@ class FlatMetric:
         return solution if self._free is None else solution * self._free
 
     def restricted(self, free: Tensor) -> Metric:
-        return FlatMetric(self._block.restricted(free), free)
+        return FlatMetric(self._block.restricted(free, 0), free)
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,8 @@ class LinearMetric:
             self._inverse_curvature = length / (1 + kept * self._total * length)
 
     def _blocks(self, operation: str, rows: Tensor) -> Tensor:
+        if self._groups[0].outputs is EVERY_OUTPUT:
+            return getattr(self._groups[0].block, operation)(rows)
         result = torch.empty_like(rows)
         for group in self._groups:
             part = getattr(group.block, operation)(rows[group.outputs])
@@ -129,7 +134,7 @@ class LinearMetric:
             outputs = torch.arange(len(masks), device=masks.device)[group.outputs].tolist()
             for place, output in enumerate(outputs):
                 scale = group.scales[place] if isinstance(group.scales, Tensor) else group.scales
-                block = group.block.restricted(masks[output])
+                block = group.block.restricted(masks[output], place)
                 groups.append(Group(slice(output, output + 1), block, scale))
         return LinearMetric(self._objective, groups, self._moments, self._bias_decay, masks)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_reuse.objectives.formulas import terms
-from torch_reuse.objectives.kernels import compiled
+from torch_reuse.objectives.cpu.jit import compiled
 
 SOFTMAX = -1
 

@@ -7,10 +7,18 @@ import math
 from torch import Tensor
 
 from torch_reuse.objectives.linear import LinearObjective
+from torch_reuse.objectives.objective import Objective
 from torch_reuse.objectives.penalty import Penalty
 from torch_reuse.solver.baseline import Baseline
 from torch_reuse.solver.geometry import View
 from torch_reuse.solver.solver import Iterate
+
+
+def plain_model(objective: Objective, baseline: Baseline) -> Tensor:
+    """The parameters of the bias-only model."""
+    assert isinstance(objective, LinearObjective)
+    weights = objective.zeros(objective.outputs, objective.width)
+    return objective.representable(objective.join(weights, baseline.best))
 
 
 def better_start(view: View, start: Iterate, baseline: Baseline, penalty: Penalty) -> Tensor | None:
@@ -25,8 +33,7 @@ def better_start(view: View, start: Iterate, baseline: Baseline, penalty: Penalt
     if isinstance(objective, LinearObjective):
         if not (overflowed or start.point.any()):
             return None
-        weights = objective.zeros(objective.outputs, objective.width)
-        plain = objective.representable(objective.join(weights, baseline.best))
+        plain = plain_model(objective, baseline)
         return plain if overflowed or rating(plain) < rating(start.point) else None
     # Zero is a saddle point of most networks, so only shrink, and only while that helps hugely.
     point, value = start.point, math.inf if overflowed else rating(start.point)

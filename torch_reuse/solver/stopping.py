@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_reuse.objectives.cache import Local
 from torch_reuse.objectives.penalty import Penalty
+from torch_reuse.solver.curvature import Curvature
 from torch_reuse.solver.krylov import conjugate_gradients
 from torch_reuse.solver.lasso import free_coordinates
 from torch_reuse.solver.metric import Metric
@@ -21,12 +22,15 @@ def cautious_gap(
     gradient: Tensor,
     penalty: Penalty,
     metric: Metric,
-    floor: Tensor,
+    curvature: Curvature,
     steps: int,
     enough: float,
 ) -> float:
     """Half the Newton decrement under the cache's curvature, or some value above ``enough``."""
-    slope, diagonal = penalty.least_subgradient(local.point, gradient), penalty.l2 + floor
+    slope, diagonal = (
+        penalty.least_subgradient(local.point, gradient),
+        penalty.l2 + curvature.floor(),
+    )
     free = None if penalty.l1 is None else free_coordinates(local.point, slope, penalty.l1)
     solve = (metric if free is None else metric.restricted(free)).solve
 
@@ -37,11 +41,12 @@ def cautious_gap(
 
         return conjugate_gradients(multiply, slope, solve, steps, 1e-4, 2 * enough)
 
-    step, decrement = newton(None)
+    step, decrement = newton(curvature.trust)
     if decrement <= 2 * enough:
         # An outlier on an exponential tail has curvature that vanishes as soon as the fit moves.
         after = local.cache.at(local.point - step).curvature
         kept = after.sum(1, keepdim=True) >= 0.6 * local.curvature.sum(1, keepdim=True)
         if not kept.all():
-            decrement = max(decrement, newton(kept)[1])
+            trust = kept if curvature.trust is None else kept * curvature.trust
+            decrement = max(decrement, newton(trust)[1])
     return decrement / 2

@@ -1,0 +1,1 @@
+"""Compiled CPU kernels. Each has a plain torch counterpart that other devices take."""

@@ -1,0 +1,78 @@
+"""Hands dense CPU rows to the fused kernel, where it knows the loss."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_reuse.data.batch import Batch
+from torch_reuse.objectives import features
+from torch_reuse.objectives.cpu.dense import PADDING_BYTES, fused_pass
+from torch_reuse.objectives.cpu.threads import run_tasks
+from torch_reuse.objectives.formulas import SOFTMAX
+from torch_reuse.objectives.loss import Loss
+from torch_reuse.objectives.objective import Tally
+from torch_reuse.objectives.pointwise import Formula
+from torch_reuse.objectives.softmax import Softmax
+
+# Weights much larger than this fall out of a core's cache, and a blocked product does better.
+_MOST_WEIGHTS = 1 << 17
+_WORK_PER_TASK = 1 << 17
+_TASKS_PER_THREAD = 4
+_ABSENT = np.empty((0, 1))
+
+
+def can_fuse(loss: Loss, rows: Batch, weights: Tensor) -> bool:
+    x = rows.inputs
+    if not (isinstance(x, Tensor) and features.uses_kernels(x.device)):
+        return False
+    if len(weights) > 1 and weights.numel() > _MOST_WEIGHTS:
+        return False
+    return isinstance(loss, Formula) or (isinstance(loss, Softmax) and loss.is_hard(rows.targets))
+
+
+def needs_copy(x: Tensor, dtype: torch.dtype) -> bool:
+    return not x.is_contiguous() or x.dtype not in (torch.float32, dtype)
+
+
+def add_fused(
+    tally: Tally, loss: Loss, rows: Batch, weights: Tensor, bias: Tensor, shift: Tensor | None
+) -> None:
+    """Add the rows to a linear objective's tally."""
+    x = rows.inputs
+    if needs_copy(x, weights.dtype):
+        x = x.to(weights.dtype).contiguous()
+    if isinstance(loss, Formula):
+        (y, shares), kind, shape = loss.fold(rows.targets, rows.weight), loss.kind, loss.shape
+    else:
+        shares = loss.row_mass(rows.targets) * (1.0 if rows.weight is None else rows.weight)
+        y, kind, shape = rows.targets * (shares != 0), SOFTMAX, 0.0  # type: ignore[assignment]
+    per_row = [x.numpy()] + [
+        _ABSENT if part is None else part.reshape(len(x), -1).double().contiguous().numpy()
+        for part in (y, shares, rows.offset)
+    ]
+    outputs, width = weights.shape
+    step = PADDING_BYTES // weights.itemsize
+    padded = np.zeros((outputs + 1, -(-width // step) * step), weights.numpy().dtype)
+    padded[:-1, :width], padded[-1, :width] = weights.numpy(), 0 if shift is None else shift.numpy()
+    model = padded[-1], padded[:-1], bias.contiguous().numpy(), kind, shape
+    most = min(_TASKS_PER_THREAD * torch.get_num_threads(), len(x) // 64)
+    count = max(1, min(len(x) * weights.numel() // _WORK_PER_TASK, most))
+    scalars = np.zeros(
+        (count, 4 * outputs + 16)
+    )  # the gap keeps tasks off each other's cache lines
+    vectors = np.zeros((count, len(tally["columns"]), outputs, padded.shape[1]))
+
+    def task(index: int) -> None:
+        span = slice(len(x) * index // count, len(x) * (index + 1) // count)
+        sums = scalars[index, : 4 * outputs].reshape(4, outputs)
+        fused_pass(*(part[span] for part in per_row), *model, sums, vectors[index])
+
+    run_tasks(task, count)
+    with np.errstate(invalid="ignore", over="ignore"):  # the solver rejects an overflow
+        sums = scalars.sum(0)[: 4 * outputs].reshape(4, outputs)
+        tally["loss"] += sums[0].sum()
+        tally["magnitude"] += sums[1].sum()
+        tally["totals"] += torch.from_numpy(sums[2:])
+        tally["columns"] += torch.from_numpy(vectors.sum(0)[..., :width])
