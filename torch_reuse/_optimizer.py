@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import warnings
 import weakref
@@ -12,18 +13,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse._monitor import TensorBoardLog, progress_bar
-from torch_reuse.epochs.driver import EpochDriver
-from torch_reuse.epochs.recorder import Recorder
-from torch_reuse.fitting import checkpoint, records
-from torch_reuse.fitting.assemble import assemble, check_model
-from torch_reuse.fitting.fit import as_result, warn_unless_converged
+from torch_reuse.epochs.run import Arguments, Run
+from torch_reuse.fitting.assemble import check_model
+from torch_reuse.fitting.checkpoint import FORMAT_VERSION
+from torch_reuse.fitting.fit import Fit, warn_unless_converged
 from torch_reuse.fitting.sampler import Sampling
 from torch_reuse.fitting.settings import PaperSettings, Settings, check_count, check_number
 from torch_reuse.framework import Mode, NoiseHook
-from torch_reuse.framework._result import Result, Status
+from torch_reuse.framework._result import Result
 from torch_reuse.solver.catalyst import Acceleration
 
-_KEY = "torch_reuse"
+_KEY = "torch_reuse_rank_"
 
 
 class ReuseCatalyst(torch.optim.Optimizer):
@@ -94,8 +94,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         # lr and momentum have no effect. They are there for schedulers and loggers to find.
         defaults = {**penalties, "lr": 1.0, "momentum": 0.0}
         super().__init__(model.parameters() if params is None else params, defaults)
-        self._arguments: tuple[Any, ...] = (model, loader, criterion, settings, unpack, distributed)
-        self._build()
+        self._build(Arguments(model, loader, criterion, settings, unpack, distributed))
         if writer is not None and self._fit.ranks.leads:
             shown = {"criterion": criterion, **penalties, **vars(settings)}
             self._fit.observers.append(TensorBoardLog(writer, shown))
@@ -134,13 +133,13 @@ class ReuseCatalyst(torch.optim.Optimizer):
         cls.__init__(optimizer, model, loader, criterion, weight_decay=decay, **options)
         return optimizer
 
-    def _build(self) -> None:
-        model, loader, criterion, *options = self._arguments
+    def _build(self, arguments: Arguments) -> None:
         owner = weakref.proxy(self)  # no cycle, so the cache and the hooks go with the optimizer
-        self._fit = assemble(model, loader, criterion, lambda: owner.param_groups, *options)
-        self._driver = EpochDriver(self._fit)
-        self._recorder = Recorder(model, criterion, self._fit.parameters)
-        self._saved: dict[str, Any] | None = None
+        self._run = Run(arguments, lambda: owner.param_groups)
+
+    @property
+    def _fit(self) -> Fit:
+        return self._run.fit
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if isinstance(param_group, dict) and param_group.get("lr", 1.0) != 1.0:
@@ -159,14 +158,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
     @property
     def result(self) -> Result:
         """The state of the fit, as :meth:`solve` would report it."""
-        fit, saved = self._fit, self._saved and self._saved["fit"]
-        if saved and fit.ranks.count > 1:  # resuming is collective, and this may be one rank asking
-            report = records.unpack(saved["report"], torch.device("cpu"))
-            return as_result(report, Status.RUNNING, saved["passes"], [])
-        self._resume()
-        if fit.report is not None and not fit.untouched():
-            return as_result(None, Status.RUNNING, fit.queries.full, fit.history)
-        return fit.result()
+        return self._run.result()
 
     def solve(self, max_passes: int = 1000) -> Result:
         """Make passes until the fit ends, or ``max_passes`` more have been made.
@@ -175,96 +167,57 @@ class ReuseCatalyst(torch.optim.Optimizer):
         included, the model is left with the best parameters so far, and it can be called again.
         """
         check_count("max_passes", max_passes)
-        self._resume()
-        fit = self._fit
-        last = fit.queries.full + max_passes
-        with fit.working(), progress_bar(fit.observers, fit.ranks.leads):
-            fit.catch_up()
-            try:
-                while fit.running and fit.queries.full < last:
-                    fit.sweep()
-            finally:
-                fit.commit()
-        result = fit.result(limited=True)
+        with progress_bar(self._fit.observers, self._fit.ranks.leads):
+            result = self._run.solve(max_passes)
         warn_unless_converged(result)
         return result
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Count the batches backpropagated since the last step. The epoch's last step moves."""
-        self._recorder.attach()
-        loss = None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
-        batches = self._recorder.take()
-        if batches:
-            self._resume()
-            with self._fit.working():
-                self._driver.step(batches)
-        elif not self._recorder.seen_any and any(
-            p.grad is not None and p.grad.any() for p in self._fit.parameters.trained()
-        ):
-            raise RuntimeError(
-                "step() found gradients, but no call of the model that ReuseCatalyst was given. "
-                "Give it the module that the loop calls, and call model(x), not model.forward(x)"
-            )
-        return loss
+        return self._run.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        self._recorder.attach()
+        self._run.recorder.attach()
         super().zero_grad(set_to_none)
-
-    def _all_parameters(self) -> list[Tensor]:
-        return [parameter for group in self.param_groups for parameter in group["params"]]
-
-    def _checkpoint(self) -> dict[str, Any]:
-        return records.pack(self._saved) or {
-            "format_version": checkpoint.FORMAT_VERSION,
-            "identity": checkpoint.identity(self._fit, self._all_parameters()),
-            "fit": checkpoint.save(self._fit),
-            "epoch": self._driver.save(),
-        }
 
     def state_dict(self) -> dict[str, Any]:
         """A snapshot that holds no rows of data and loads under ``weights_only=True``."""
-        # Some tools keep nothing but per-parameter state, so it all goes under the first one.
-        parameters = self._all_parameters()
-        self.state.update({parameter: {} for parameter in parameters})
-        self.state[parameters[0]][_KEY] = self._checkpoint()
+        # torch.distributed.checkpoint keeps only the state of trained parameters, keeps one rank's
+        # value of each key, and takes dicts and lists apart, but not tuples.
+        trained = self._fit.parameters.trained() or self.param_groups[0]["params"]
+        self.state.clear()
+        self.state.update({parameter: {} for parameter in trained})
+        self.state[trained[0]][f"{_KEY}{self._fit.ranks.rank}"] = (self._run.save(),)
         try:
-            return {**super().state_dict(), "format_version": checkpoint.FORMAT_VERSION}
+            return {**super().state_dict(), "format_version": FORMAT_VERSION}
         finally:
             self.state.clear()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`. Load the model's own state as well."""
-        entries = state_dict.get("state", {}).values()
-        saved = next((entry[_KEY] for entry in entries if _KEY in entry), None)
-        version = state_dict.get("format_version", checkpoint.FORMAT_VERSION)
-        checkpoint.check(self._fit, saved, version, self._all_parameters())
+        entries = (item for state in state_dict.get("state", {}).values() for item in state.items())
+        saved = next((value[0] for key, value in entries if str(key).startswith(_KEY)), None)
+        self._run.check(saved, state_dict.get("format_version", FORMAT_VERSION))
+        assert saved is not None
         # The base class would cast indices and float64 state to the parameters' dtype.
         super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
-        observers = self._fit.observers
-        self._build()
-        self._fit.observers, self._saved = observers, records.pack(saved)
-
-    def _resume(self) -> None:
-        """Take up a loaded checkpoint. This waits until the model has had its own state loaded."""
-        if self._saved is not None and self._saved["fit"] is not None:
-            with self._fit.working():
-                checkpoint.restore(self._fit, self._saved["fit"])
-                self._driver.restore(self._saved["epoch"])
-        self._saved = None
+        self._run.load(saved)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **super().__getstate__(),
-            "_arguments": self._arguments,
-            "_saved": self._checkpoint(),
-        }
+        run = {"arguments": self._run.arguments, "saved": self._run.save()}
+        return {**super().__getstate__(), "run": run}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_arguments" in state:  # load_state_dict comes here too, with the groups alone
-            self._build()
-            self._saved = state["_saved"]
+        run = state.get("run")  # load_state_dict comes here too, with the groups alone
+        super().__setstate__({name: value for name, value in state.items() if name != "run"})
+        if run is not None:
+            self._build(run["arguments"])
+            self._run.load(run["saved"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ReuseCatalyst:
+        """The copy has its own model, and shares the data."""
+        for shared in (self._run.arguments.loader, self._run.arguments.distributed):
+            memo.setdefault(id(shared), shared)
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin

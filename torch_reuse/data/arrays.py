@@ -64,8 +64,15 @@ class Segment:
     def row_bytes(self) -> float:
         return sum(array.nbytes / max(len(array), 1) for array in self.arrays if array is not None)
 
-    def read(self, positions: slice | Tensor) -> Batch | list[Any]:
+    @property
+    def version(self) -> int:
+        """Grows whenever torch writes to one of the arrays."""
+        dense = (array for array in self.arrays if isinstance(array, Tensor))
+        return sum(array._version for array in dense if not array.is_inference())
+
+    def read(self, positions: slice | Tensor, copy: bool) -> Batch | list[Any]:
         rows = select(self.rows, positions)
+        rows = as_tensor(rows) if copy else rows
         where = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
         parts = [None if array is None else take_column(array, where) for array in self.arrays]
         return Batch(*parts) if isinstance(self.arrays, Batch) else parts
@@ -93,11 +100,13 @@ def find_segments(dataset: Any, rows: Indices, names: Indices) -> list[Segment] 
     if type(dataset) is TensorDataset:
         return [_segment([as_column(tensor) for tensor in dataset.tensors], rows, names)]
     if type(dataset) is Subset:
+        _check_range(rows, len(dataset))
         inner = torch.as_tensor(dataset.indices, dtype=torch.int64, device="cpu")[as_tensor(rows)]
         size = len(dataset.dataset)  # type: ignore[arg-type]
         return find_segments(dataset.dataset, torch.where(inner < 0, inner + size, inner), names)
     if type(dataset) is not ConcatDataset:
         return None
+    _check_range(rows, len(dataset))
     rows, names = as_tensor(rows), as_tensor(names)
     segments: list[Segment] = []
     for part, end in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
@@ -110,15 +119,22 @@ def find_segments(dataset: Any, rows: Indices, names: Indices) -> list[Segment] 
     return segments
 
 
+def _check_range(rows: Indices, size: int) -> None:
+    if not len(rows):
+        return
+    first, last = (rows[0], rows[-1]) if isinstance(rows, range) else map(int, rows.aminmax())
+    if first < 0 or last >= size:
+        raise IndexError(
+            f"the loader asks for rows {first} to {last} of a dataset with {size} rows; check its "
+            "sampler or Subset indices"
+        )
+
+
 def _segment(arrays: Batch | list[Column], rows: Indices, names: Indices) -> Segment:
+    _check_range(rows, len(arrays[0]))
     if isinstance(rows, Tensor) and len(rows):
         rows, order = rows.sort(stable=True)
         names = select(names, order)
-        if rows[0] < 0 or rows[-1] >= len(arrays[0]):
-            raise IndexError(
-                f"the loader asks for rows {int(rows[0])} to {int(rows[-1])} of a dataset with "
-                f"{len(arrays[0])} rows; check its sampler or Subset indices"
-            )
         if (rows.diff() == 1).all():
             rows = range(int(rows[0]), int(rows[-1]) + 1)
     return Segment(arrays, rows, names)

@@ -108,7 +108,7 @@ def row_count(batch: Batch) -> int:
 def take_column(column: Column, rows: slice | Tensor) -> Column:
     if isinstance(rows, slice) or isinstance(column, SparseRows):
         return column[rows]
-    return column.index_select(0, rows.to(column.device))
+    return column.index_select(0, transfer(rows, column.device))
 
 
 def take(batch: Batch, rows: slice | Tensor) -> Batch:

@@ -1,6 +1,7 @@
 """Order-independent checksums, which show whether two passes saw the same rows.
 
-They ignore shape, layout and dtype, so that ``x.float().view(...)`` in a user's loop still matches.
+They ignore shape, layout, dtype and trailing zeros, so that ``x.float().view(...)`` in a user's
+loop still matches. They are the same on every device, and part of the checkpoint format.
 """
 
 from __future__ import annotations
@@ -8,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,9 +22,11 @@ _MODULUS = 1 << 40
 
 @lru_cache(maxsize=16)
 def _multipliers(width: int, device: torch.device) -> Tensor:
-    generator = torch.Generator().manual_seed(width)
-    drawn = torch.randint(1 << 31, (width,), generator=generator, dtype=torch.int32, device="cpu")
-    return (drawn | 1).to(device)
+    mixed = np.arange(1, width + 1, dtype=np.uint64)
+    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed *= np.uint64(factor)
+        mixed ^= mixed >> np.uint64(31)
+    return torch.from_numpy(mixed.astype(np.int32) | 1).to(device)
 
 
 def _scramble(values: Tensor) -> Tensor:
@@ -57,6 +61,12 @@ def row_hashes(batch: Batch) -> tuple[Tensor, Tensor]:
     inputs = input_columns(batch)
     of_inputs = input_hashes(inputs)
     return of_inputs, _mix(of_inputs, columns(batch)[len(inputs) :])
+
+
+def tensor_hash(tensor: Tensor) -> Tensor:
+    """One number that depends on every value and on its place."""
+    rows = tensor.detach().reshape(len(tensor) if tensor.ndim > 1 else 1, -1)
+    return _column_hashes(rows).mul_(_multipliers(len(rows), rows.device)).sum().int()
 
 
 class Fingerprint:

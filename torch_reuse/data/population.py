@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,7 @@ from torch.utils.data import (
 
 from torch_reuse.data.arrays import Indices, select
 
+_MOST_LAPS = 16
 _CHANGING = (
     "so the objective would change between passes. Use shuffle=True or a SubsetRandomSampler, and "
     "put any weights in the batches, as (inputs, targets, weight)"
@@ -54,6 +57,26 @@ def find_population(batch_sampler: Any, across_ranks: bool) -> Population:
         )
         indices = select(indices, slice(epoch_rows - dropped))
     return Population(indices, epoch_rows - dropped, size)
+
+
+def check_ends(sampler: Any, dataset: Any) -> None:
+    """Refuse an endless sampler, which could never be listed."""
+    sampler = sampler.sampler if type(sampler) is BatchSampler else sampler
+    if isinstance(sampler, Sized) or not isinstance(dataset, Sized):
+        return
+    with torch.random.fork_rng(devices=[]):
+        for _ in itertools.islice(sampler, _MOST_LAPS * len(dataset), None):
+            raise ValueError(
+                f"{type(sampler).__name__} does not seem to end. Give the optimizer a loader that "
+                "yields each row once an epoch"
+            )
+
+
+def yields_batches(sampler: Any) -> bool:
+    if isinstance(sampler, BatchSampler | SequentialSampler | RandomSampler):
+        return isinstance(sampler, BatchSampler)
+    with torch.random.fork_rng(devices=[]):
+        return _is_batch(next(iter(sampler), 0))
 
 
 def _indices(sampler: Any, across_ranks: bool) -> Indices:

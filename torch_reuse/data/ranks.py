@@ -35,6 +35,11 @@ class Ranks:
         if distributed is True and not running:
             raise ValueError("distributed=True needs torch.distributed.init_process_group() first")
         self.group = None if distributed is None or isinstance(distributed, bool) else distributed
+        if self.group is not None and not (running and isinstance(self.group, dist.ProcessGroup)):
+            raise TypeError(
+                "distributed must be None, a bool, or a process group that this rank belongs to; "
+                f"got {distributed!r}"
+            )
         active = running and distributed is not False
         self.count = dist.get_world_size(self.group) if active else 1
         self.rank = dist.get_rank(self.group) if active else 0
@@ -72,14 +77,33 @@ class Ranks:
         """Run ``work`` on every rank and give every rank all the results."""
         if self.count == 1:
             return [work()]
-        return self._exchange(*self._attempt(work))
+        return self._exchange(work.__qualname__, *self._attempt(work))
 
-    def _exchange(self, outcome: Any, error: BaseException | None) -> list[Any]:
-        outcomes: list[Any] = [None] * self.count
+    def _exchange(self, topic: str, outcome: Any, error: BaseException | None) -> list[Any]:
+        messages: list[Any] = [None] * self.count
         with self._talking():
-            dist.all_gather_object(outcomes, outcome, self.group)
+            dist.all_gather_object(messages, (topic, outcome), self.group)
+        if any(other != topic for other, _ in messages):
+            raise RuntimeError(
+                "the ranks are out of step. Every rank must load the checkpoint, if any does, and "
+                "make the same calls of solve() or run the same epochs"
+            )
+        outcomes = [outcome for _, outcome in messages]
         self._raise_any(error, outcomes)
         return outcomes
+
+    def agree(self, describe: Callable[[], dict[str, Any]]) -> None:
+        """Refuse to go on unless every rank gives the same description."""
+        if self.count == 1:
+            return
+        first, *others = self.each(describe)
+        for rank, other in enumerate(others, 1):
+            for name in first:
+                if other[name] != first[name]:
+                    raise ValueError(
+                        f"ranks 0 and {rank} differ in their {name}. Give every rank the same "
+                        "model, criterion and options, or pass distributed=False for separate fits"
+                    )
 
     def gather(self, work: Callable[[], T]) -> list[T]:
         """Like :meth:`each`, but the results go to the leader alone. The others get none."""
@@ -113,7 +137,7 @@ class Ranks:
         with self._talking():
             dist.all_reduce(packed, group=self.group)
         if packed[0] > 0:
-            self._exchange(outcome, error)
+            self._exchange("sums", outcome, error)
         for part, total in zip(sums, packed[1:].split([p.numel() for p in sums]), strict=True):
             part.copy_(total.view_as(part))
         return None

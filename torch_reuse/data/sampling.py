@@ -59,6 +59,20 @@ def draw_sequence(
     return Draw(*(torch.from_numpy(part) for part in (positions, multiplicity, sequence)))
 
 
+class Picker:
+    """Keeps the rows at some ascending positions as batches go by."""
+
+    def __init__(self, positions: Tensor) -> None:
+        self.batches: list[Batch] = []
+        self._positions, self._seen = positions.numpy(), 0
+
+    def add(self, batch: Batch) -> None:
+        start, self._seen = self._seen, self._seen + row_count(batch)
+        first, last = np.searchsorted(self._positions, [start, self._seen])
+        if last > first:
+            self.batches.append(take(batch, torch.from_numpy(self._positions[first:last] - start)))
+
+
 class Reservoir:
     """:func:`draw_by_score` for a stream of unknown length. It keeps the rows themselves."""
 

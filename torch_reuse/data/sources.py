@@ -12,8 +12,8 @@ from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset
 from torch.utils.data._utils.collate import default_collate, default_convert
 
 from torch_reuse.data.arrays import Segment, as_tensor, find_segments, select
-from torch_reuse.data.batch import Batch, Unpack, as_batch, row_count, take
-from torch_reuse.data.population import Population, find_population
+from torch_reuse.data.batch import Batch, Unpack, as_batch, row_count
+from torch_reuse.data.population import Population, check_ends, find_population, yields_batches
 
 # Slices are views, so they can be large. Gathered rows are copies that should stay in cache.
 _SLICE_BYTES = 256 << 20
@@ -31,7 +31,7 @@ class Source(ABC):
         large_reads: set when the model can take batches larger than the loader's.
     """
 
-    random_access = True
+    random_access = False
     fixed = False
     large_reads = False
     size: int | None = None
@@ -46,16 +46,31 @@ class Source(ABC):
     @abstractmethod
     def sweep(self) -> Iterator[Batch]: ...
 
+    @property
+    def version(self) -> int:
+        """Changes if the rows are known to have been edited."""
+        return 0
+
+    def names(self, positions: Tensor) -> Tensor:
+        """The dataset indices of ascending positions."""
+        return positions
+
+
+class IndexedSource(Source):
+    """Rows that can also be fetched by position."""
+
+    random_access = True
+
+    def __init__(self, population: Population, unpack: Unpack | None, width: int | None) -> None:
+        super().__init__(unpack, width)
+        self.size, self.epoch_rows = len(population.indices), population.epoch_rows
+
     @abstractmethod
     def fetch(self, positions: Tensor) -> Iterator[Batch]:
         """The rows at ascending positions."""
 
-    @abstractmethod
-    def names(self, positions: Tensor) -> Tensor:
-        """The dataset indices of ascending positions."""
 
-
-class ArraySource(Source):
+class ArraySource(IndexedSource):
     """Reads tensors and memory maps directly, in slices."""
 
     def __init__(
@@ -65,10 +80,22 @@ class ArraySource(Source):
         unpack: Unpack | None,
         width: int | None,
     ) -> None:
-        super().__init__(unpack, width)
+        super().__init__(population, unpack, width)
         self.segments, self.batch_size = segments, population.batch_size
-        self.size, self.epoch_rows = len(population.indices), population.epoch_rows
         self.fixed = unpack is None
+
+    @property
+    def version(self) -> int:
+        return sum(segment.version for segment in self.segments)
+
+    def _read(self, segment: Segment, positions: slice | Tensor) -> Batch:
+        if self.unpack is None:
+            return self._batch(segment.read(positions, copy=False))
+        # As from a loader, unpack gets a list of copies, which it may change in place.
+        parts = list(segment.read(positions, copy=True))
+        if len(parts) == 4 and parts[2] is None and parts[3] is not None:
+            parts[2] = torch.ones(len(parts[3]), device="cpu")
+        return self._batch([part for part in parts if part is not None])
 
     def _read_size(self, segment: Segment, view: bool) -> int:
         if not self.large_reads:
@@ -81,7 +108,7 @@ class ArraySource(Source):
             start = 0
             while start < len(segment.rows):
                 end = start + self._read_size(segment, isinstance(segment.rows, range))
-                yield self._batch(segment.read(slice(start, end)))
+                yield self._read(segment, slice(start, end))
                 start = end
 
     def _split(self, positions: Tensor) -> Iterator[tuple[Segment, Tensor]]:
@@ -95,7 +122,7 @@ class ArraySource(Source):
         for segment, inside in self._split(positions):
             size = self._read_size(segment, view=True)
             for start in range(0, len(inside), size):
-                yield self._batch(segment.read(inside[start : start + size]))
+                yield self._read(segment, inside[start : start + size])
 
     def names(self, positions: Tensor) -> Tensor:
         parts = [select(segment.names, inside) for segment, inside in self._split(positions)]
@@ -114,15 +141,14 @@ class _IndexBatches:
             yield as_tensor(indices[start : start + self.size]).tolist()
 
 
-class LoaderSource(Source):
+class LoaderSource(IndexedSource):
     """Reads through the dataset and collate function, with a loader of its own."""
 
     def __init__(
         self, loader: DataLoader, population: Population, unpack: Unpack | None, width: int | None
     ) -> None:
-        super().__init__(unpack, width)
+        super().__init__(population, unpack, width)
         self.indices = population.indices
-        self.size, self.epoch_rows = len(population.indices), population.epoch_rows
         self._batches = _IndexBatches(population)
         if loader.batch_sampler is None:
             self._loader = _own_loader(loader, sampler=self._batches, batch_size=None)
@@ -153,9 +179,7 @@ class LoaderSource(Source):
 
 
 class StreamSource(Source):
-    """Batches that can only be iterated. Fetching rows costs a sweep."""
-
-    random_access = False
+    """Batches that can only be iterated."""
 
     def __init__(
         self, batches: Iterable[Any], unpack: Unpack | None, width: int | None, drop_to: int = 1
@@ -171,18 +195,6 @@ class StreamSource(Source):
             delivered += row_count(batch) if row_count(batch) >= self._drop_to else 0
             yield batch
         self.size, self.epoch_rows = rows, delivered
-
-    def fetch(self, positions: Tensor) -> Iterator[Batch]:
-        start = 0
-        for batch in self.sweep():
-            end = start + row_count(batch)
-            first, last = torch.searchsorted(positions, positions.new_tensor([start, end])).tolist()
-            if last > first:
-                yield take(batch, positions[first:last] - start)
-            start = end
-
-    def names(self, positions: Tensor) -> Tensor:
-        return positions
 
 
 def _own_loader(loader: DataLoader, **batching: Any) -> DataLoader:
@@ -219,8 +231,9 @@ def open_source(
         own = _own_loader(loader, batch_size=loader.batch_size)
         return StreamSource(own, unpack, width, drop_to)
     batch_sampler, plain_collate = loader.batch_sampler, loader.collate_fn is default_collate
+    check_ends(loader.sampler if batch_sampler is None else batch_sampler, loader.dataset)
     if batch_sampler is None:
-        if not isinstance(loader.sampler, BatchSampler):
+        if not yields_batches(loader.sampler):
             # Each item is a whole batch, so indices do not name rows.
             items = find_population(BatchSampler(loader.sampler, 1, False), across_ranks).indices
             own = _own_loader(loader, sampler=as_tensor(items).tolist(), batch_size=None)

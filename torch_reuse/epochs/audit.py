@@ -10,8 +10,11 @@ from torch import Tensor
 
 from torch_reuse.epochs.recorder import Record
 from torch_reuse.fitting.fit import Fit
+from torch_reuse.objectives.cache import Cache
 from torch_reuse.objectives.objective import flatten
 
+_TF32_EPS = 2.0**-10
+_LEAST_SCALER_FACTOR = 128
 _DIFFERENT = (
     "the loss in the training loop differs from the criterion given to ReuseCatalyst, which is the "
     "one that gets minimised. Backpropagate criterion(model(x), y) on the loader's own targets, "
@@ -31,14 +34,15 @@ class Audit:
     def reset(self) -> None:
         self._sum: Tensor | float = 0.0
         self._squares: Tensor | float = 0.0
-        self._factors: list[Tensor] | None = None
+        self._factor: Tensor | None = None
+        self._accumulates = False
         self._eps, self._scaled_exactly = 0.0, True
         # With weights, or across ranks, the loop's batch means do not add up to the objective.
         self.possible = not self._fit.problem.weighted and self._fit.ranks.count == 1
 
-    def note_factors(self, records: list[Record]) -> None:
-        if self._factors is None:
-            self._factors = [record.factor for record in records if record.factor is not None]
+    def note_step(self, records: list[Record]) -> None:
+        self._factor = records[0].factor
+        self._accumulates = self._accumulates or len(records) > 1
 
     def add(self, record: Record, mass: Tensor | float | None, rows: int) -> None:
         problem = self._fit.problem
@@ -47,7 +51,8 @@ class Audit:
             mass = rows * problem.divisor / problem.sizes[0]
             uneven = objective.loss.averages and problem.divisor % problem.sizes[0] != 0
             self.possible = self.possible and not uneven
-        if record.broadcast or not self.possible:
+        stale = record.version != self._fit.parameters.version()
+        if record.broadcast or stale or not (record.gradients and self.possible):
             self.possible = False
             return
         parts = [record.gradients.get(id(p), torch.zeros_like(p)) for p in objective.parameters]
@@ -56,6 +61,8 @@ class Audit:
         self._sum = self._sum + share * gradient
         self._squares = self._squares + share * (gradient @ gradient)
         self._eps = max(self._eps, torch.finfo(record.dtype).eps)
+        if record.dtype == torch.float32 and gradient.device.type != "cpu":
+            self._eps = max(self._eps, _TF32_EPS)
         self._scaled_exactly = self._scaled_exactly and record.factor is not None
 
     def conclude(self) -> None:
@@ -63,7 +70,9 @@ class Audit:
         fit, solver, found = self._fit, self._fit.solver, self._sum
         if not (self.possible and isinstance(found, Tensor) and solver and solver.state.best):
             return
-        best, (cache,) = solver.best, fit.loop.current or []
+        if not fit.loop.current:
+            return
+        best, (cache,) = solver.best, fit.loop.current
         exact, size = best.gradient - solver.penalty.l2 * best.point, math.sqrt(self._squares)
         if not math.isfinite(size + best.value):
             return
@@ -73,18 +82,28 @@ class Audit:
         if not self._scaled_exactly and float(exact @ found) > 0:
             factor = float(found @ found / (exact @ found))
         self._typical = max(self._typical, size / factor)
-        error = float((found / factor - exact).norm()) / max(self._typical, 1e-300)
-        if error > max(0.1, 30 * self._eps):
+        error = float((found / factor - exact).norm())
+        slight, gross = (max(least, 10 * self._eps) * self._typical for least in (1e-3, 0.1))
+        if error > slight:
+            error -= self._rounding(cache, best.point)
+        if error > gross:
             raise ValueError(_DIFFERENT)
-        if error > max(1e-3, 10 * self._eps) or self._rescaled():
-            if not self._warned:
-                warnings.warn(_DIFFERENT, stacklevel=2)
+        if (error > slight or self._rescaled()) and not self._warned:
             self._warned = True
+            warnings.warn(_DIFFERENT, stacklevel=2)
+
+    def _rounding(self, cache: Cache, point: Tensor) -> float:
+        """How far rounding in the loop's forward can move the gradient, as with large features."""
+        generator, exact = torch.Generator().manual_seed(0), cache.at(point).gradient
+        noise = torch.randn((8, len(point)), generator=generator, device="cpu").to(point)
+        moved = (cache.at(point * (1 + self._eps * each)).gradient - exact for each in noise)
+        largest = float(torch.stack([change.norm() for change in moved]).max())
+        return 4 * largest if math.isfinite(largest) else math.inf
 
     def _rescaled(self) -> bool:
         """Whether a factor on the loss would shift its balance against the penalty."""
-        factors = [float(factor.sum()) for factor in self._factors or ()]
-        if not factors or not any(map(any, self._fit.strengths)):
+        # Loops that accumulate divide by the number of batches, or do not, as a matter of taste.
+        if self._factor is None or self._accumulates or not any(map(any, self._fit.strengths)):
             return False
-        summed_or_averaged = abs(factors[0] - 1) < 1e-2 or abs(sum(factors) - 1) < 1e-2
-        return not summed_or_averaged and sum(factors) < 128  # larger is a GradScaler's
+        factor = float(self._factor.sum())
+        return abs(factor - 1) > 1e-2 and factor < _LEAST_SCALER_FACTOR

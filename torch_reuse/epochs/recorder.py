@@ -19,14 +19,17 @@ class Record:
     """One forward that was followed by a backward.
 
     Attributes:
+        version: :meth:`Parameters.version` at the forward.
         targets: None if the loop did not call the optimizer's criterion.
         broadcast: the loop gave the criterion targets of another shape than its outputs.
         factor: what the loop multiplied the criterion's value by.
-        gradients: what this backward added to each parameter, by ``id``.
+        gradients: what this backward added to each parameter, by ``id``. If one backward served
+            several forwards, the last has all of it.
     """
 
     inputs: tuple[Any, ...]
     dtype: torch.dtype
+    version: int
     targets: Any = None
     broadcast: bool = False
     factor: Tensor | None = None
@@ -61,8 +64,8 @@ class Recorder:
         self._handles: dict[int, Any] = {}
         self._latest: weakref.ref[Record] | None = None
         self._records: list[Record] = []
-        self._version = -1
-        self.seen_any = False
+        self._reached: list[Record] = []  # by a backward that is yet to reach a parameter
+        self.heard_nothing = True
         weakref.finalize(self, _remove, self._handles)
         self.attach()
 
@@ -79,7 +82,8 @@ class Recorder:
 
     def detach(self) -> None:
         _remove(self._handles)
-        self._records = []
+        self._records, self._reached = [], []
+        self.heard_nothing = False  # from here on, silence does not show a mistake in the loop
 
     def take(self) -> list[Record]:
         records, self._records = self._records, []
@@ -87,7 +91,7 @@ class Recorder:
 
     @torch.compiler.disable
     def _on_forward(self, _: nn.Module, args: tuple, kwargs: dict, output: Any) -> None:
-        self._latest = None
+        self._latest, self._reached = None, []
         if not (isinstance(output, Tensor) and output.requires_grad and torch.is_grad_enabled()):
             return
         for parameter in self._parameters.trained():
@@ -95,7 +99,8 @@ class Recorder:
                 hook = partial(_Hook(self, "_on_gradient"), id(parameter))
                 self._handles[id(parameter)] = parameter.register_hook(hook)
         # Only the graph holds the record, so a forward without a backward leaves nothing behind.
-        record = Record((*args, *kwargs.values()), output.dtype)
+        inputs = tuple(given for given in (*args, *kwargs.values()) if isinstance(given, Tensor))
+        record = Record(inputs, output.dtype, self._parameters.version())
         self._latest = weakref.ref(record)
         output.register_hook(partial(_Hook(self, "_on_backward"), record))
 
@@ -111,14 +116,17 @@ class Recorder:
             loss.register_hook(lambda factor: setattr(record, "factor", factor))
 
     def _on_backward(self, record: Record, _: Tensor) -> None:
-        version = sum(parameter._version for parameter in self._parameters.trained())
-        if version != self._version:  # some other optimizer is taking the steps
-            self._records, self._version = [], version
-        if not record.counted:
-            record.counted = self.seen_any = True
-            self._records.append(record)
+        self._reached.append(record)
 
     def _on_gradient(self, key: int, gradient: Tensor) -> None:
+        # A gradient for the inputs alone, as for a saliency map, never comes here.
+        while self._reached:
+            record = self._reached.pop()
+            if self._records and self._records[-1].version != record.version:
+                self._records = []  # some other optimizer is taking the steps
+            if not record.counted:
+                record.counted, self.heard_nothing = True, False
+                self._records.append(record)
         if self._records and gradient is not None:
             gradients = self._records[-1].gradients
             gradients[key] = gradients.get(key, 0) + gradient.detach()

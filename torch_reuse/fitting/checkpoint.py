@@ -6,17 +6,24 @@ are fetched, and the metric built, again.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from torch_reuse.data.sampling import Draw
 from torch_reuse.fitting import records
 from torch_reuse.fitting.fit import Fit
 from torch_reuse.fitting.paper_plan import PaperPlan
 from torch_reuse.fitting.parameters import as_penalty
+from torch_reuse.fitting.problem import ChangedRows
 from torch_reuse.framework._result import Status
 
 FORMAT_VERSION = 1
+_OTHER_DATA = (
+    "the checkpoint was made on other data. Load only the model's state, into a model with a new "
+    "optimizer, to warm-start on this data"
+)
 _CPU = torch.device("cpu")
 
 
@@ -30,7 +37,7 @@ def identity(fit: Fit, parameters: list[torch.Tensor]) -> dict[str, Any]:
 
 
 def save(fit: Fit) -> dict[str, Any] | None:
-    if fit.report is None or fit.layout is None:
+    if fit.report is None or fit.layout != fit.present_layout():
         return None
     problem = fit.problem
     return records.pack(
@@ -38,13 +45,13 @@ def save(fit: Fit) -> dict[str, Any] | None:
             "sizes": problem.sizes,
             "divisor": problem.divisor,
             "fingerprint": problem.fingerprint,
-            "description": _describe(fit),
+            "description": fit.description(),
             "checksum": fit.checksum,
             "strengths": fit.strengths,
             "tol": float(fit.settings.tol),
             "held": fit.held,
             "report": fit.report,
-            "solver": None if fit.solver is None else fit.solver.state,
+            "solver": None if fit.solver is None or fit.abandoned else fit.solver.state,
             "paper_plan": None if fit.paper_plan is None else vars(fit.paper_plan),
             "draws": fit.sampler.draws,
             "cache_fingerprint": fit.sampler.fingerprint,
@@ -55,12 +62,6 @@ def save(fit: Fit) -> dict[str, Any] | None:
             "seconds": fit.seconds,
         }
     )
-
-
-def _describe(fit: Fit) -> list[Any]:
-    objective, criterion = fit.problem.objective, fit.problem.criterion
-    name = getattr(criterion, "__name__", type(criterion).__name__)
-    return [name, str(objective.dtype), [list(p.shape) for p in objective.parameters]]
 
 
 def check(fit: Fit, saved: Any, version: int, parameters: list[torch.Tensor]) -> None:
@@ -92,39 +93,55 @@ def _check_size(fit: Fit, saved: dict[str, Any]) -> None:
 
 
 def restore(fit: Fit, saved: dict[str, Any]) -> None:
-    """Collective. Leaves the fit to set up anew if the model or criterion has changed since."""
-    problem, sampler, ranks = fit.problem, fit.sampler, fit.ranks
+    """Collective. Leaves the fit to set up anew if the model or the options have changed since."""
+    problem, ranks = fit.problem, fit.ranks
     fit.layout, fit.report = None, None
-    fit.queries.full, fit.seconds = saved["passes"], saved["seconds"]
-    fit.queries.count_samples(saved["sampled"])
-    fit.history = records.unpack(saved["history"], _CPU)
-    problem.open(fit.parameters.trained(), problem.source.sweep())
-    checksum = fit.parameters.checksum(problem.criterion)
-    same = (checksum, _describe(fit)) == (saved["checksum"], saved["description"])
-    drawn = ranks.lead(lambda: (saved["draws"], saved["cache_fingerprint"]))
-    if not (all(ranks.each(lambda: same)) and drawn[0]):
-        return
-    objective = problem.objective
-    problem.sizes, problem.divisor = list(saved["sizes"]), saved["divisor"]
-    problem.fingerprint = saved["fingerprint"] and tuple(saved["fingerprint"])
-    if fit.loop.mode != "reuse" and (problem.weighted or sampler.needs_norms):
-        sampler.before_pass(fit.loop.generator, first=True)  # later draws need every row's score
-        problem.sweep([records.unpack(saved["report"], objective.device).request], sampler.watch)
-    fit.loop.current = sampler.restore(records.unpack(drawn[0], _CPU))
-    ranks.each(lambda: _check_size(fit, saved))
-    if problem.source.random_access and ranks.lead(lambda: sampler.fingerprint) != drawn[1]:
+    passes = ranks.each(lambda: saved["passes"])
+    if len(set(passes)) > 1:
         raise ValueError(
-            "the checkpoint was made on other data: the cached rows differ. Load only the model's "
-            "state to warm-start on other data"
+            f"the ranks loaded checkpoints from different passes ({passes}). Load rank 0's on all"
         )
+    fit.queries.full, fit.seconds = saved["passes"], saved["seconds"]
+    fit.queries.count_samples(saved["sampled"].cpu())
+    fit.history = records.unpack(saved["history"], _CPU)
     fit.loop.generator.set_state(saved["generator"].cpu())
+    checksum = fit.parameters.checksum(problem.criterion)
+    same = (checksum, fit.description()) == (saved["checksum"], saved["description"])
+    draws, cache_fingerprint, has_solver = ranks.lead(
+        lambda: (saved["draws"], saved["cache_fingerprint"], saved["solver"] is not None)
+    )
+    if not (all(ranks.each(lambda: same)) and draws):
+        return
+    _restore_data(fit, saved, records.unpack(draws, _CPU), cache_fingerprint)
+    objective = problem.objective
     fit.paper_plan = saved["paper_plan"] and PaperPlan(**saved["paper_plan"])
     report = records.unpack(saved["report"], objective.device)
     fit.strengths = [tuple(pair) for pair in saved["strengths"]]
     fit.held = records.unpack(saved["held"], objective.device)
-    if ranks.leads:
+    if ranks.leads and has_solver:
         fit.solver = fit.new_solver(as_penalty(fit.strengths, objective.parameters), report.request)
         fit.solver.load(records.unpack(saved["solver"], objective.device))
-    if report.status is not Status.RUNNING and saved["tol"] != fit.settings.tol:
-        fit.held = None
-    fit.report, fit.layout, fit.checksum = report, fit.parameters.layout(), checksum
+    reopened = report.status is not Status.RUNNING and saved["tol"] != fit.settings.tol
+    fit.report = replace(report, status=Status.RUNNING) if reopened else report
+    fit.abandoned = reopened or not has_solver
+    fit.layout, fit.checksum = fit.present_layout(), checksum
+
+
+def _restore_data(
+    fit: Fit, saved: dict[str, Any], draws: list[Draw], cache_fingerprint: list[int]
+) -> None:
+    problem, ranks = fit.problem, fit.ranks
+    problem.open(fit.parameters.trained(), problem.source.sweep())
+    problem.sizes, problem.divisor = list(saved["sizes"]), saved["divisor"]
+    problem.fingerprint = saved["fingerprint"] and tuple(saved["fingerprint"])
+    try:
+        fit.loop.current = fit.sampler.restore(draws, will_draw=fit.loop.mode != "reuse")
+    except ChangedRows:
+        ranks.each(lambda: _check_size(fit, saved))
+        raise ValueError(_OTHER_DATA) from None
+    if ranks.lead(lambda: fit.sampler.fingerprint) == cache_fingerprint:
+        return
+    if not (problem.streams and saved["fingerprint"]):
+        raise ValueError(_OTHER_DATA)
+    # The same rows in another order: positions name nothing in a shuffled stream, so draw again.
+    fit.loop.current = None

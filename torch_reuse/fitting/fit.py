@@ -38,6 +38,8 @@ class Fit:
     Attributes:
         held: the point that the model was last given or seen to hold.
         layout, checksum, strengths: the problem that the solver is working on.
+        abandoned: the solver was interrupted half way through a step, or cannot go on for another
+            reason, so a new one must start from the model's parameters.
         observers: called with each pass's :class:`Progress`.
     """
 
@@ -60,6 +62,7 @@ class Fit:
         self.held: Tensor | None = None
         self.layout: tuple[Any, ...] | None = None
         self.checksum = ""
+        self.abandoned = False
         self.strengths: list[tuple[float, float]] = []
         self.history: list[Progress] = []
         self.observers: list[Callable[[Progress], None]] = []
@@ -69,7 +72,7 @@ class Fit:
     @contextmanager
     def working(self) -> Iterator[None]:
         """Wraps all work on the fit: times it, and shields it from the caller's torch modes."""
-        if self.layout != self.parameters.layout():
+        if self.layout != self.present_layout():
             self.parameters.check()
         self._since = time.perf_counter()
         try:
@@ -87,29 +90,55 @@ class Fit:
     def running(self) -> bool:
         return self.report is None or self.report.status is Status.RUNNING
 
-    def untouched(self) -> bool:
+    def present_layout(self) -> tuple[Any, ...]:
+        return self.parameters.layout(), self.problem.source.version
+
+    def description(self) -> dict[str, Any]:
+        """What must be the same on every rank, and in a checkpoint, for one solver to go on."""
+        criterion, settings = self.problem.criterion, self.settings
+        return {
+            "trained parameters": [[*p.shape, str(p.dtype)] for p in self.parameters.trained()],
+            "criterion": getattr(criterion, "__name__", type(criterion).__name__),
+            "frozen parameters, buffers or criterion options": self.parameters.checksum(criterion),
+            "cache_size, mode or sampling": [settings.cache_size, settings.mode, settings.sampling],
+            "prox or smoothness": settings.paper and list(vars(settings.paper).values()),
+        }
+
+    def _same_problem(self) -> bool:
+        same_layout = self.layout == self.present_layout()
+        return same_layout and self.checksum == self.parameters.checksum(self.problem.criterion)
+
+    def _untouched(self) -> bool:
         """Whether the parameters and their penalties are as this fit left them."""
-        if self.held is None or self.layout != self.parameters.layout():
-            return False
         ordered = self.problem.objective.parameters
         same_penalty = self.strengths == self.parameters.strengths(ordered)
-        return same_penalty and torch.equal(flatten(ordered), self.held)
+        return same_penalty and self.held is not None and torch.equal(flatten(ordered), self.held)
 
     def catch_up(self, watch: Watcher | None = None, hashing: bool = False) -> bool:
-        """Set up, or follow the user's changes to the model. Says whether it had to."""
-        checksum = self.parameters.checksum(self.problem.criterion)
-        same_problem = (self.layout, self.checksum) == (self.parameters.layout(), checksum)
-        verdicts = self.ranks.each(lambda: (same_problem, self.untouched()))
-        if not all(same for same, _ in verdicts):
+        """Set up, or follow the user's changes, with a pass at the model. Says if it had to."""
+
+        def verdict() -> tuple[bool, bool]:
+            same = self._same_problem()
+            return same, same and self._untouched() and not self.abandoned
+
+        same_problem, can_go_on = map(all, zip(*self.ranks.each(verdict), strict=True))
+        if can_go_on:
+            return False
+        trained = self.parameters.trained()
+        self.ranks.agree(
+            lambda: {**self.description(), "penalties": self.parameters.strengths(trained)}
+        )
+        if same_problem:
+            point = self.problem.leaders_point()
+            detail = GRADIENT if self.settings.paper else MOMENTS
+            self.start(replace(self.request, point=point, detail=detail, constant=None, draw=True))
+            self.sweep(watch, hashing)
+        else:
             request, evaluation = self.first_pass(watch, hashing)
             self.start(request)
-            self.layout, self.checksum = self.parameters.layout(), checksum
             self.advance(evaluation)
-        elif not all(untouched for _, untouched in verdicts):
-            point = self.problem.leaders_point()
-            self.start(replace(self.request, point=point, detail=MOMENTS, constant=None, draw=True))
-        else:
-            return False
+            self.checksum = self.parameters.checksum(self.problem.criterion)
+            self.layout = self.present_layout()
         return True
 
     def first_pass(
@@ -118,18 +147,22 @@ class Fit:
         """Meet the data: check it, measure it, and evaluate the model as it stands."""
         problem, sampler = self.problem, self.sampler
         self.layout, self.report, self.loop.current = None, None, None
+        if self.loop.mode == "reuse":  # a second set-up then caches the same rows as the first
+            self.loop.generator.manual_seed(self.loop.generator.initial_seed())
         batches = problem.open(self.parameters.trained(), problem.source.sweep())
         request = problem.first_request()
         if self.settings.paper:
             request = replace(request, detail=GRADIENT, precise=True, shift=None)
         self.ranks.each(lambda: sampler.before_pass(self.loop.generator, first=True))
+        return request, problem.first_pass(batches, request, self._also_sampling(watch), hashing)
 
+    def _also_sampling(self, watch: Watcher | None) -> Watcher:
         def watch_both(batch: Batch, rows: Batch | None) -> None:
-            sampler.watch(batch, rows)
+            self.sampler.watch(batch, rows)
             if watch is not None:
                 watch(batch, rows)
 
-        return request, problem.first_pass(batches, request, watch_both, hashing)
+        return watch_both
 
     def new_solver(self, penalty: Penalty, request: Request) -> Solver:
         settings, objective = self.settings, self.problem.objective
@@ -152,6 +185,7 @@ class Fit:
         ordered = self.problem.objective.parameters
         strengths = self.parameters.strengths(ordered)
         penalty = as_penalty(strengths, ordered)
+        self.abandoned = True  # until it has taken in its first pass
         self.solver = self.new_solver(penalty, request) if self.ranks.leads else None
         self.report = Report(request, request.point)
         self.strengths, self.held = strengths, flatten(ordered)
@@ -160,11 +194,16 @@ class Fit:
     def draws_again(self) -> bool:
         return self.loop.current is None or (self.loop.mode != "reuse" and self.request.draw)
 
+    @property
+    def next_cost(self) -> int:
+        """How many passes :meth:`sweep` would make."""
+        return 1 + (self.draws_again and self.sampler.sweeps_to_fetch)
+
     def sweep(self, watch: Watcher | None = None, hashing: bool = False) -> None:
         """Make the requested pass, and advance."""
-        if self.draws_again and not self.problem.source.random_access:
+        if self.draws_again and self.problem.streams:
             self.sampler.before_pass(self.loop.generator, first=False)
-            watch = watch or self.sampler.watch
+            watch = self._also_sampling(watch)
         self.advance(*self.problem.sweep([self.request], watch, hashing))
 
     def advance(self, evaluation: Evaluation) -> None:
@@ -179,12 +218,16 @@ class Fit:
             report = solver.report(self.queries.distinct)
             return records.pack(report) if shared else report
 
+        self.abandoned = True
         try:
             report = self.ranks.lead(decide)
         except BaseException:
-            self.held = None  # the solver may be half way through a step, so start a new one
+            best = None if solver is None or shared else solver.state.best
+            if best is not None:  # it may be the point that this pass has just checked
+                self.report = Report(self.request, best.point, objective=best.value)
             raise
         self.report = records.unpack(report, self.problem.objective.device) if shared else report
+        self.abandoned = False
         self._record()
 
     def _record(self) -> None:
@@ -206,13 +249,33 @@ class Fit:
     def commit(self) -> None:
         """Give the model the best point."""
         if self.report is not None and math.isfinite(self.report.objective):
-            assign(self.problem.objective.parameters, self.report.point)
-            self.held = None if self.held is None else self.report.point
+            ordered, point = self.problem.objective.parameters, self.report.point
+            if not torch.equal(flatten(ordered), point):
+                assign(ordered, point)
+            self.held = point
+
+    @contextmanager
+    def committing(self) -> Iterator[None]:
+        """Commit afterwards, however the work ends."""
+        try:
+            yield
+        finally:
+            self.commit()
 
     def result(self, limited: bool = False) -> Result:
         """``limited`` says that a running fit has used up its passes."""
         status = Status.MAX_PASSES if limited else Status.RUNNING
-        return as_result(self.report, status, self.queries.full, self.history)
+        return self._counted(as_result(self.report, status, self.queries.full, self.history))
+
+    def present_result(self) -> Result:
+        """Claims nothing about a model that has been changed since the last pass. Local."""
+        if self._same_problem() and self._untouched():
+            return self.result()
+        return self._counted(as_result(None, Status.RUNNING, self.queries.full, self.history))
+
+    def _counted(self, result: Result) -> Result:
+        told = self.history[-1].rows_sampled if self.history else 0  # only the leader counts them
+        return replace(result, rows_sampled=self.queries.distinct if self.ranks.leads else told)
 
 
 def as_result(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse.data.devices import wide_dtype
+from torch_reuse.data.fingerprint import tensor_hash
 from torch_reuse.fitting.settings import check_number
 from torch_reuse.objectives.objective import unflatten
 from torch_reuse.objectives.penalty import Penalty
@@ -59,6 +60,10 @@ class Parameters:
     def layout(self) -> tuple[Any, ...]:
         return tuple((id(p), p.shape, p.dtype, p.device) for p in self.trained())
 
+    def version(self) -> int:
+        """Grows with every write to a trained parameter."""
+        return sum(parameter._version for parameter in self.trained())
+
     def checksum(self, criterion: Any) -> str:
         """Changes when anything that is not trained, yet shapes the objective, does."""
         trained = {id(p) for p in self.trained()}
@@ -68,13 +73,9 @@ class Parameters:
         ]
         options = [v for k, v in getattr(criterion, "__dict__", {}).items() if k != "training"]
         plain = [option for option in options if isinstance(option, int | float | str)]
-        return repr([f"{_weighted_sum(t):.12g}" for t in fixed if t.numel()] + plain)
-
-
-def _weighted_sum(tensor: Tensor) -> float:
-    rows = tensor.detach().reshape(len(tensor) if tensor.ndim else 1, -1)
-    sums = rows.sum(1, dtype=wide_dtype(tensor.device))
-    return float(sums.cumsum(0).sum())
+        # Everything is queued before anything is read, so a device is waited for once.
+        hashes = [tensor_hash(t) for t in fixed if t.numel() and t.layout == torch.strided]
+        return repr([*map(int, hashes), *plain])
 
 
 def as_penalty(strengths: Sequence[tuple[float, float]], ordered: Sequence[Tensor]) -> Penalty:

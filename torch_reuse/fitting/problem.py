@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from torch_reuse.objectives.autograd import AutogradObjective
 from torch_reuse.objectives.criteria import as_loss
 from torch_reuse.objectives.head import find_head
 from torch_reuse.objectives.linear import LinearObjective, choose_shift
-from torch_reuse.objectives.model import check_modes, repeatable_output
+from torch_reuse.objectives.model import call_model, check_modes, check_repeatable
 from torch_reuse.objectives.objective import MOMENTS, Evaluation, Objective, Request, flatten
 
 # Below this many values, float64 arithmetic costs less than finding out whether it is needed.
@@ -33,6 +34,10 @@ _CPU = torch.device("cpu")
 Watcher = Callable[[Batch, Batch | None], None]
 
 
+class ChangedRows(ValueError):
+    """Two passes saw different rows."""
+
+
 def build_objective(
     model: nn.Module, trained: Sequence[nn.Parameter], criterion: Any, sample: Batch
 ) -> Objective:
@@ -41,7 +46,11 @@ def build_objective(
     if head is not None and head.bare:
         output = trained[0].new_zeros(row_count(sample), head.layer.out_features)
     else:
-        output = repeatable_output(model, sample.inputs, trained[0])
+        predict = partial(call_model, model, dtype=trained[0].dtype)
+        # A head's features, not its output: a head of zeros would hide what comes before it.
+        check_repeatable(predict if head is None else head.features, sample)
+        with torch.no_grad():
+            output = predict(sample.inputs)
     if output.shape[:1] != (row_count(sample),):
         raise ValueError(
             f"the model must give one output a row; for {row_count(sample)} rows it gave shape "
@@ -58,6 +67,7 @@ class Problem:
 
     Attributes:
         sizes: the rows on each rank, once a pass has been made.
+        streams: whether any rank's rows can only be swept.
         weighted: whether batches carry weights or offsets.
         fingerprint: checksums of all inputs and of all whole rows, once taken.
     """
@@ -71,7 +81,7 @@ class Problem:
         self.model, self.criterion, self.source = model, criterion, source
         self.ranks, self.queries = ranks, queries
         self.sizes: list[int] = []
-        self.weighted = False
+        self.weighted = self.streams = False
         self.fingerprint: tuple[int, int] | None = None
         self._zero_weights = False
 
@@ -92,7 +102,8 @@ class Problem:
         if not samples:
             raise ValueError(EMPTY)
         self.sample = samples[0]
-        self._fixed = all(self.ranks.each(lambda: self.source.fixed))
+        kinds = self.ranks.each(lambda: (self.source.fixed, self.source.random_access))
+        self._fixed, self.streams = all(k[0] for k in kinds), not all(k[1] for k in kinds)
         self.objective = build_objective(self.model, trained, self.criterion, self.sample)
         self.weighted = self.sample.weight is not None or self.sample.offset is not None
         self._zero_weights = self.sample.weight is not None
@@ -126,15 +137,19 @@ class Problem:
             batch = take(batch, batch.weight.reshape(-1).nonzero()[:, 0])
         return self.objective.encode(batch) if row_count(batch) else None
 
+    def _name(self, start: int, row: int) -> int:
+        return int(self.source.names(torch.tensor([start + row], device=_CPU)))
+
     def _named(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, validation.RowName]]:
         start = 0
         for batch in filter(row_count, batches):
-            yield batch, lambda row, at=start: int(self.source.names(torch.tensor([at + row])))  # type: ignore[misc]
+            yield batch, partial(self._name, start)
             start += row_count(batch)
 
     def _checked(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         zero_weights = False
         for batch, name in self._named(batches):
+            validation.check_parts(batch, self.sample, name)
             validation.check_labels(batch, self.objective.loss, name)
             # A bare layer passes NaN on to the sums, so its inputs need no separate reading.
             if not self._bare:
@@ -160,6 +175,7 @@ class Problem:
         self, batches: Iterator[Batch], request: Request, watch: Watcher, hashing: bool
     ) -> Evaluation:
         """A pass that also checks every row."""
+        self.fingerprint = None
         (evaluation,) = self.sweep([request], watch, hashing, self._checked(batches))
         if not math.isfinite(evaluation.loss):
             self.ranks.each(self._find_bad_features)
@@ -192,7 +208,8 @@ class Problem:
                 for request, tally in zip(requests, tallies, strict=True):
                     if rows is not None:
                         objective.add(tally, request, rows)
-            checksums.copy_(checksums.new_tensor(fingerprint.sums()))
+            if hashing:
+                checksums.copy_(checksums.new_tensor(fingerprint.sums()))
 
         self.ranks.add_up(read, [checksums, *(s for tally in tallies for s in tally.values())])
         self.queries.count_full()
@@ -203,7 +220,7 @@ class Problem:
     def _compare(self, checksums: Tensor) -> None:
         fingerprint = wrapped(checksums)
         if self.fingerprint not in (None, fingerprint):
-            raise ValueError(
+            raise ChangedRows(
                 "the loader gave different rows in two passes, so there is no fixed objective to "
                 "minimise. Turn off random augmentation, or store a fixed set of augmented rows. "
                 "If the data was changed on purpose, make a new optimizer"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import sys
 from collections.abc import Callable, Iterable
 from typing import Literal
 
@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_reuse.data.batch import Batch, columns, move, row_count, take
+from torch_reuse.data.batch import Batch, columns, move, row_count
 from torch_reuse.data.devices import free_memory
 from torch_reuse.data.fingerprint import Fingerprint, row_hashes
-from torch_reuse.data.sampling import Draw, Reservoir, draw_by_score, draw_uniform
+from torch_reuse.data.sampling import Draw, Picker, Reservoir, draw_by_score, draw_uniform
+from torch_reuse.data.sources import IndexedSource
 from torch_reuse.data.sparse import SparseRows
 from torch_reuse.fitting.problem import Problem
 from torch_reuse.objectives import features
@@ -28,7 +29,7 @@ _CHECKED_ROWS = 64
 _CPU = torch.device("cpu")
 
 
-def automatic_size(rows: float, width: int, row_bytes: float) -> int:
+def automatic_size(rows: int, width: int, row_bytes: float) -> int:
     """A tenth of long data, up to what sharpens the metric; all of short data."""
     if rows >= max(4000, 50 * width):
         wanted = min(rows // 10, max(8192, 100 * width))
@@ -37,6 +38,11 @@ def automatic_size(rows: float, width: int, row_bytes: float) -> int:
     else:
         wanted = max(rows // 10, min(rows, 2048 if width > 2048 else 5 * width))
     return max(1, int(min(wanted, CACHE_BYTES // row_bytes)))
+
+
+def _row_bytes(batch: Batch, least_item_size: int = 1) -> float:
+    sizes = (c.nbytes * max(1, least_item_size / c.dtype.itemsize) for c in columns(batch))
+    return sum(sizes) / row_count(batch)
 
 
 class RowSampler:
@@ -65,18 +71,17 @@ class RowSampler:
         seed = int(torch.randint(2**62, (), generator=generator, device=_CPU))
         return np.random.default_rng([seed, self.problem.ranks.rank])
 
-    def _count(self, rows: float) -> int:
+    def _count(self, rows: int) -> int:
         """The cache size for data of this length, refused now if it cannot fit."""
         objective = self.problem.objective
-        sample = objective.encode(self.problem.sample)
-        row_bytes = sum(
-            column.nbytes * max(1, 4 / column.dtype.itemsize) for column in columns(sample)
-        ) / row_count(sample)
+        row_bytes = _row_bytes(objective.encode(self.problem.sample), 4)
+        if self.problem.streams:  # rows are kept as they come until the draw is complete
+            row_bytes = max(row_bytes, _row_bytes(self.problem.sample))
         linear = isinstance(objective, LinearObjective)
         if self.size is None:
             count = automatic_size(rows, objective.size // objective.outputs + 1, row_bytes)
             return count if linear else min(count, _MOST_AUTOGRAD_ROWS)
-        count, free = int(min(self.size, rows)), free_memory(objective.device)
+        count, free = min(self.size, rows), free_memory(objective.device)
         if free is not None and 2 * count * row_bytes > free:
             raise ValueError(
                 f"cache_size={self.size} needs about {2 * count * row_bytes / 2**30:.1f} GiB on "
@@ -92,10 +97,17 @@ class RowSampler:
         self._measuring = first and not streams
         if first:
             self._weights, self._norms = [], []
-            self._count(source.size or 1)
         if streams:
-            capacity = self.size or self._count(math.inf if source.size is None else source.size)
+            # Automatic sizes are not monotone in the length, but none exceeds an endless stream's.
+            capacity = self._count(sys.maxsize if first else sum(self.problem.sizes))
             self._reservoir = Reservoir(capacity, self._random(generator))
+        elif first and self.size is not None:
+            self._count(source.size or 1)
+
+    @property
+    def sweeps_to_fetch(self) -> bool:
+        """Whether a draw costs a pass: a planned one needs the length before it can choose."""
+        return self._planned and self.problem.streams
 
     def watch(self, batch: Batch, rows: Batch | None) -> None:
         if not self._measuring and self._reservoir is None:
@@ -159,16 +171,31 @@ class RowSampler:
         self._measuring = False
         return self._assemble(draw)
 
-    def restore(self, draws: list[Draw]) -> list[Cache]:
-        """Fetch the rows of earlier draws again."""
-        self._measuring, self._reservoir = False, None
-        chosen = draws[self.problem.ranks.rank]
-        return self._assemble(lambda: (chosen, self._fetch(chosen)))
+    def restore(self, draws: list[Draw], will_draw: bool) -> list[Cache]:
+        """Fetch the rows of earlier draws again. ``will_draw`` if there are more draws to come."""
+        problem, chosen = self.problem, draws[self.problem.ranks.rank]
+        scored = will_draw and (problem.weighted or self.needs_norms)
+        self._measuring = scored and (problem.source.random_access or self._planned)
+        self._reservoir, self._weights, self._norms = None, [], []
+        swept = self._sweep_for(chosen) if scored or problem.streams else None
+        self._measuring = False
+        return self._assemble(lambda: (chosen, self._fetch(chosen) if swept is None else swept))
 
     def _fetch(self, chosen: Draw) -> Iterable[Batch]:
-        if not self.problem.source.random_access:
-            self.problem.queries.count_full()
-        return self.problem.source.fetch(chosen.positions)
+        source = self.problem.source
+        if isinstance(source, IndexedSource):
+            return source.fetch(chosen.positions)
+        return self._sweep_for(chosen)
+
+    def _sweep_for(self, chosen: Draw) -> list[Batch]:
+        picker = Picker(chosen.positions)
+
+        def watch(batch: Batch, rows: Batch | None) -> None:
+            picker.add(batch)
+            self.watch(batch, rows)
+
+        self.problem.sweep([], watch)
+        return picker.batches
 
     def _assemble(self, draw: Callable[[], tuple[Draw, Iterable[Batch]]]) -> list[Cache]:
         problem = self.problem
@@ -177,16 +204,14 @@ class RowSampler:
         def fetch() -> tuple[Draw, Tensor, list[Batch], int]:
             chosen, batches = draw()
             parts: list[Batch] = []
-            fingerprint = Fingerprint()
+            count = len(chosen.positions)
+            checked = Picker(torch.arange(0, count, 1 + count // _CHECKED_ROWS, device=_CPU))
             for batch in batches:
-                if not parts:
-                    stride = max(1, row_count(batch) // _CHECKED_ROWS)
-                    fingerprint.add(
-                        *row_hashes(
-                            take(batch, torch.arange(0, row_count(batch), stride, device=_CPU))
-                        )
-                    )
+                checked.add(batch)
                 parts.append(objective.encode(batch))
+            fingerprint = Fingerprint()
+            for batch in checked.batches:
+                fingerprint.add(*row_hashes(batch))
             if ranks.count > 1:
                 parts = [move(part, _CPU) for part in parts]
             # Ranks may number their rows alike.

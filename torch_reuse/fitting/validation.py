@@ -23,6 +23,15 @@ def _refuse(bad: Tensor, values: Tensor, name: RowName, what: str, rule: str) ->
     raise ValueError(f"row {name(row)} has {what} {value}, but {rule}. Correct or remove that row")
 
 
+def check_parts(batch: Batch, first: Batch, name: RowName) -> None:
+    for part in ("weight", "offset"):
+        if (getattr(batch, part) is None) != (getattr(first, part) is None):
+            raise ValueError(
+                f"some rows have a {part} and some have none, from row {name(0)} on. Give every "
+                "batch the same parts"
+            )
+
+
 def check_labels(batch: Batch, loss: Loss, name: RowName) -> None:
     """Everything in a batch but its inputs."""
     _, targets, weight, offset = batch

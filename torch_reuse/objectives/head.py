@@ -43,6 +43,8 @@ class Head:
                     "another. Make its forward() do the same for every batch"
                 )
             return features
+        if torch.Size(inputs.shape[1:]).numel() != self.layer.in_features:
+            raise _wrong_width(self.layer, tuple(inputs.shape))
         return inputs if isinstance(inputs, SparseRows) else inputs.reshape(len(inputs), -1)
 
     def trace(self, inputs: Any) -> Column | None:
@@ -86,7 +88,11 @@ def _fits(layer: nn.Linear, inputs: Any) -> bool:
         return True
     if len(shape) > 2 and shape[-1] == layer.in_features:
         return False  # several predictions a row
-    raise ValueError(
+    raise _wrong_width(layer, shape)
+
+
+def _wrong_width(layer: nn.Linear, shape: tuple[int, ...]) -> ValueError:
+    return ValueError(
         f"the model takes {layer.in_features} features a row, but a batch's inputs have shape "
         f"{shape or 'of several tensors'}"
     )

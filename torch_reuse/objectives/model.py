@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
+from torch_reuse.data.batch import Batch, Column, row_count, take
 from torch_reuse.data.sparse import SparseRows
 
 
@@ -93,14 +94,28 @@ def check_modes(model: nn.Module) -> None:
             )
 
 
-def repeatable_output(model: nn.Module, inputs: Any, like: Tensor) -> Tensor:
-    """The output for a few rows, once it is seen not to be random."""
-    devices = [like.device] if like.device.type == "cuda" else []
-    with torch.no_grad(), torch.random.fork_rng(devices=devices):
-        first, second = (call_model(model, inputs, like.dtype) for _ in range(2))
-    if not torch.allclose(first, second, rtol=1e-4, atol=1e-6, equal_nan=True):
-        raise ValueError(
-            "the model gives different outputs for the same input, so the objective would change "
-            "between passes. Call model.eval(), and remove dropout or noise from its forward()"
-        )
-    return first
+def check_repeatable(function: Callable[[Any], Column], rows: Batch) -> None:
+    """Refuse a function of inputs that is random, or lets a row depend on others in its batch."""
+    device, half = rows.targets.device, row_count(rows) // 2
+    with torch.no_grad(), torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        first, second = function(rows.inputs), function(rows.inputs)
+        if not (isinstance(first, Tensor) and first.shape[:1] == (row_count(rows),)):
+            return
+        if _differ(first, second, 1e-4):
+            raise ValueError(
+                "the model gives different outputs for the same input, so the objective would "
+                "change between passes. Call model.eval(), and remove dropout or noise from its "
+                "forward()"
+            )
+        # Another batch size may round differently, in reduced precision on a GPU.
+        if half > 1 and _differ(first[:half], function(take(rows, slice(half)).inputs), 1e-2):
+            raise ValueError(
+                "the model's output for a row depends on the other rows of its batch, so the "
+                "objective would change between passes. Normalise by fixed statistics instead"
+            )
+
+
+def _differ(first: Tensor, second: Any, tolerance: float) -> bool:
+    return first.shape != second.shape or bool(
+        (first - second).abs().max() > tolerance * first.abs().max()
+    )

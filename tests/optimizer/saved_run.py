@@ -1,0 +1,45 @@
+"""A run that is saved in the middle of an epoch.
+
+To write the stored checkpoint again: ``PYTHONPATH=tests python tests/optimizer/saved_run.py``.
+Once a format version is released its file must stay as it is: it stands for users' checkpoints.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from loop_tools import epoch, set_up
+from reference import Case
+
+STORED = Path(__file__).with_name("format_version_1.pt")
+EPOCHS, BATCHES = 3, 2
+
+# Whole numbers and exact divisions, so that the rows are the same on every platform.
+_codes = (np.arange(1, 1201).reshape(300, 4) ** 3 % 1009).astype(np.float32)
+CASE = Case(
+    _codes / 256 - 2, (_codes[:, :3].argmax(1) + (_codes[:, 3] > 800)) % 3, "softmax", 1e-3, True, 3
+)
+
+
+def start():
+    return set_up(CASE, CASE.loader(), cache_size=40)
+
+
+def write(path):
+    model, loader, criterion, optimizer = start()
+    epoch(model, list(loader) * EPOCHS + list(loader)[:BATCHES], criterion, optimizer)
+    torch.save({"model": model.state_dict(), "optimizer": optimizer.state_dict()}, path)
+
+
+def resume(path):
+    """Loads the run and finishes its epoch."""
+    model, loader, criterion, optimizer = arguments = start()
+    saved = torch.load(path, weights_only=True)
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    epoch(model, list(loader)[BATCHES:], criterion, optimizer)
+    return arguments
+
+
+if __name__ == "__main__":
+    write(STORED)
