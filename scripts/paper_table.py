@@ -59,7 +59,9 @@ def finite_sum_row() -> dict[str, Any]:
     def passes(gradients: Iterator) -> int:
         return next(count for count, g in enumerate(gradients, 1) if g @ g <= enough)
 
-    fresh, reused = (tradeoff["measure"](problem, PROX, m, SEEDS) for m in ("standard", "reuse"))
+    fresh, reused = (
+        tradeoff["measure"](problem, SEEDS, prox=PROX, mode=mode) for mode in ("standard", "reuse")
+    )
     return {
         "problem": "Finite sum",
         "classical": "accelerated gradient descent",

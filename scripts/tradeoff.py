@@ -26,7 +26,7 @@ class Problem:
     criterion: nn.Module
     decay: float
     tol: float
-    proxes: tuple[float, ...]
+    proxes: tuple[float, ...] = ()
 
     def model(self) -> nn.Linear:
         X = self.data.tensors[0]
@@ -63,7 +63,17 @@ def shirt() -> Problem:
     return Problem("Fashion-MNIST shirts", data, nn.BCEWithLogitsLoss(), 1e-5, 1e-6, proxes)
 
 
-def measure(problem: Problem, prox: float, mode: str, seeds: int) -> Counts:
+def heavy_tailed(rows: int = 20_000, width: int = 20) -> Problem:
+    """Ridge on rows with log-normal norms."""
+    random = np.random.default_rng(0)
+    X = random.standard_normal((rows, width)) * np.logspace(0, -2, width)
+    X *= random.lognormal(size=(rows, 1))
+    y = X @ random.standard_normal((width, 1)) + random.standard_normal((rows, 1))
+    data = TensorDataset(torch.from_numpy(X), torch.from_numpy(y))
+    return Problem("Heavy-tailed ridge", data, nn.MSELoss(), 1e-2, 1e-6)
+
+
+def measure(problem: Problem, seeds: int, **options: Any) -> Counts:
     """Median counts, up to the pass that certifies ``tol``."""
     results = [
         ReuseCatalyst.paper(
@@ -71,21 +81,20 @@ def measure(problem: Problem, prox: float, mode: str, seeds: int) -> Counts:
             problem.data,
             problem.criterion,
             weight_decay=problem.decay,
-            prox=prox,
             tol=problem.tol,
-            mode=mode,
             seed=seed,
+            **options,
         ).solve(max_passes=20_000)
         for seed in range(seeds)
     ]
     if not all(result.converged for result in results):
-        raise RuntimeError(f"{problem.name} did not converge at λ = {prox:g} in mode {mode!r}")
+        raise RuntimeError(f"{problem.name} did not converge with {options}")
     return Counts(median(r.passes for r in results), median(r.rows_sampled for r in results))
 
 
 def curves(problem: Problem, seeds: int) -> dict[str, list[Counts]]:
     return {
-        label: [measure(problem, prox, mode, seeds) for prox in problem.proxes]
+        label: [measure(problem, seeds, prox=prox, mode=mode) for prox in problem.proxes]
         for label, mode in MODES.items()
     }
 
@@ -95,9 +104,21 @@ def slopes(problem: Problem, curve: list[Counts]) -> Counts:
     return Counts(*np.polyfit(np.log(problem.proxes), np.log(curve), 1)[0])
 
 
-def print_table(problem: Problem, measured: dict[str, list[Counts]]) -> None:
+def print_heading(problem: Problem) -> None:
     rows, width = problem.data.tensors[0].shape
     print(f"\n{problem.name}: {rows:,} x {width}, μ = {problem.decay:g}, tol = {problem.tol:g}\n")
+
+
+def print_samplings(problem: Problem, seeds: int, cache_size: int = 2000) -> None:
+    print_heading(problem)
+    print(f"| sampling, with cache_size={cache_size} | passes | rows |\n|---|---|---|")
+    for sampling in ("uniform", "sqrt_smoothness", "smoothness"):
+        passes, rows = measure(problem, seeds, cache_size=cache_size, sampling=sampling)
+        print(f"| {sampling} | {passes:,.0f} | {rows:,.0f} |")
+
+
+def print_table(problem: Problem, measured: dict[str, list[Counts]]) -> None:
+    print_heading(problem)
     print("| λ | passes, reused | passes, fresh | rows, reused | rows, fresh |")
     print("|---|---|---|---|---|")
     pairs = list(zip(measured["reused"], measured["fresh"], strict=True))
@@ -140,6 +161,7 @@ def main() -> None:
         print_table(problem, measured)
         draw(axes, problem, measured)
     figure.savefig(options.plot, dpi=110)
+    print_samplings(heavy_tailed(), options.seeds)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from torch_reuse import ConvergenceWarning, ReuseCatalyst
 from torch_reuse.fitting.sampler import RowSampler
 from torch_reuse.solver import paper
 
+SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "tradeoff.py"))
+
 
 @pytest.fixture
 def sequences(monkeypatch):
@@ -83,21 +85,17 @@ def test_outer_steps_follow_a_plain_transcription(mode, sequences):
 
 def test_passes_trade_against_rows_and_reuse_costs_none():
     """A smaller, better conditioned copy of the script's ridge problem."""
-    script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "tradeoff.py"))
-    problem = replace(script["ridge"](rows=12_000), decay=1e-4, proxes=(1e-1, 3e-2, 1e-2))
-    curves = script["curves"](problem, seeds=1)
-    slopes = script["slopes"](problem, curves["reused"])
+    problem = replace(SCRIPT["ridge"](rows=12_000), decay=1e-4, proxes=(1e-1, 3e-2, 1e-2))
+    curves = SCRIPT["curves"](problem, seeds=1)
+    slopes = SCRIPT["slopes"](problem, curves["reused"])
     assert 0.4 <= slopes.passes <= 0.65 and -1.15 <= slopes.rows <= -0.85
     for reused, fresh in zip(curves["reused"], curves["fresh"], strict=True):
         assert reused.passes <= 1.2 * fresh.passes and reused.rows <= fresh.rows / 10
 
 
 def heavy_tailed(l2):
-    """Ridge on rows with log-normal norms."""
-    random = np.random.default_rng(0)
-    X = random.standard_normal((20_000, 20)) * np.logspace(0, -2, 20)
-    X *= random.lognormal(size=(len(X), 1))
-    return Case(X, X @ random.standard_normal(20) + random.standard_normal(len(X)), "squared", l2)
+    X, y = SCRIPT["heavy_tailed"]().data.tensors
+    return Case(X.numpy(), y.numpy()[:, 0], "squared", l2)
 
 
 def test_smoothness_sampling_halves_the_passes_on_heavy_tails():

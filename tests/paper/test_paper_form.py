@@ -264,7 +264,8 @@ def test_a_start_that_overflows_is_not_converged():
         ("logistic", {"decay_bias": False}, "every parameter"),
         ("logistic", {"inner_steps": 3}, "fixes inner_steps"),
         ("logistic", {"weight_decay": 1e-9, "prox": 1e-9}, "Raise prox"),
-        ("logistic", {"cache_size": 10**9}, "Lower cache_size"),
+        ("logistic", {"cache_size": 10**9}, "length of the index sequence"),
+        ("logistic", {"cache_size": 1}, "length of the index sequence"),
         ("poisson", {}, "Pass smoothness="),
     ],
 )

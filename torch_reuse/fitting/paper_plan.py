@@ -25,6 +25,11 @@ def plan_paper(sampler: RowSampler, settings: Settings, decay: float) -> PaperPl
     """L is the largest smoothness of any row's term, weighted for its chance of being drawn."""
     assert settings.paper is not None
     problem = sampler.problem
+    if settings.cache_size is not None and not EPOCHS <= settings.cache_size <= _LONGEST_SEQUENCE:
+        raise ValueError(
+            "in the paper's form cache_size is the length of the index sequence, which must be "
+            f"from {EPOCHS} to {_LONGEST_SEQUENCE:,}; got {settings.cache_size}"
+        )
     curvature = settings.paper.smoothness or problem.objective.loss.smoothness
     if curvature is None:
         raise ValueError(
@@ -38,17 +43,13 @@ def plan_paper(sampler: RowSampler, settings: Settings, decay: float) -> PaperPl
     scores = np.ones(len(sizes)) if scores is None else scores
     drawable = scores > 0
     largest = float((sizes[drawable] / scores[drawable]).max() * scores.sum())
-    smoothness = curvature * largest / problem.divisor + decay
+    smoothness = float(curvature) * largest / problem.divisor + decay
     steps = EPOCHS * STEPS_PER_CONDITION * smoothness
-    prox = settings.paper.prox or max(decay, steps / (settings.cache_size or 1))
-    length = max(EPOCHS, settings.cache_size or math.ceil(steps / prox))
-    if (settings.cache_size or 0) > _LONGEST_SEQUENCE:
-        raise ValueError(
-            f"the index sequence can have at most {_LONGEST_SEQUENCE:,} steps. Lower cache_size"
-        )
+    prox = float(settings.paper.prox or max(decay, steps / (settings.cache_size or 1)))
+    length = int(settings.cache_size or max(EPOCHS, math.ceil(steps / prox)))
     if length > _LONGEST_SEQUENCE:
         raise ValueError(
             f"L = {smoothness:.3g} and prox = {prox:.3g} call for {length:,} steps a sub-problem. "
             "Raise prox, scale the features down, or use sampling='smoothness'"
         )
-    return PaperPlan(smoothness, float(prox), length)
+    return PaperPlan(smoothness, prox, length)
