@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,14 @@ from torch_reuse.solver.single_row_kernel import SOFTMAX, single_row_steps
 from torch_reuse.solver.svrg import svrg_steps
 
 _MOST_EXPANDED_VALUES = 1 << 25
+
+
+class _Steps(NamedTuple):
+    order: Tensor
+    shares: Tensor  # each cached row's importance weight
+    size: float
+    pull: float
+    tail: int  # how many of the last iterates are averaged
 
 
 def svrg_epoch(
@@ -37,19 +47,11 @@ def svrg_epoch(
         and features.uses_kernels(objective.device)
     )
     run = _compiled_epoch if compiled else _plain_epoch
-    return run(cache, shares, order, anchor, gradient, step, pull, tail)
+    return run(cache, anchor, gradient, _Steps(order, shares, step, pull, tail))
 
 
-def _compiled_epoch(
-    cache: Cache,
-    shares: Tensor,
-    order: Tensor,
-    anchor: Tensor,
-    gradient: Tensor,
-    step: float,
-    pull: float,
-    tail: int,
-) -> Tensor:
+def _compiled_epoch(cache: Cache, anchor: Tensor, gradient: Tensor, steps: _Steps) -> Tensor:
+    order, shares, step, pull, tail = steps
     objective, (rows,) = cache.objective, cache.parts
     assert isinstance(objective, LinearObjective)
     loss, z = objective.loss, objective.linearise(rows, anchor, None).z
@@ -70,16 +72,8 @@ def _compiled_epoch(
     return anchor + objective.join(move[:, : objective.width], move[:, -1])
 
 
-def _plain_epoch(
-    cache: Cache,
-    shares: Tensor,
-    order: Tensor,
-    anchor: Tensor,
-    gradient: Tensor,
-    step: float,
-    pull: float,
-    tail: int,
-) -> Tensor:
+def _plain_epoch(cache: Cache, anchor: Tensor, gradient: Tensor, steps: _Steps) -> Tensor:
+    order, shares, step, pull, tail = steps
     places = [(part, i) for part in cache.parts for i in range(row_count(part))]
     total = torch.zeros_like(anchor)
 
