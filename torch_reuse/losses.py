@@ -41,6 +41,11 @@ class PointwiseLoss(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define loss(predictor, target)")
 
     def forward(self, predictor: Tensor, target: Tensor) -> Tensor:
+        if target.squeeze().shape != predictor.squeeze().shape:
+            raise ValueError(
+                f"need one target an output, but the outputs have shape {tuple(predictor.shape)} "
+                f"and the targets {tuple(target.shape)}"
+            )
         losses = self.loss(predictor, target.reshape(predictor.shape).to(predictor.dtype))
         if self.reduction == "none":
             return losses

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,9 @@ from torch_reuse.objectives.loss import Derivatives, Loss
 from torch_reuse.objectives.pointwise import ANY, NON_NEGATIVE, PROBABILITY
 
 _PROBE_ROWS = 4
+_MOST_CHECKED_ROWS = 4096
 _MOST_CURVATURE_PROBES = 64
+_DIFFERENCE = 1e-3
 _DOMAINS = {nn.PoissonNLLLoss: NON_NEGATIVE, nn.BCELoss: PROBABILITY}
 
 
@@ -38,20 +41,26 @@ class BlackBox(Loss):
         self._calibrate(output, targets)
         self.averages = criterion.reduction == "mean" if self._by_label else self._takes_mean
 
+    def _made_up(self, rows: int, device: torch.device) -> Tensor:
+        """Unequal outputs between 0 and 1, where nearly every criterion is defined."""
+        steps = torch.arange(rows * self._tail.numel(), device=device)
+        return (0.15 + 0.7 * (steps % 1009 * 0.618 % 1)).reshape(rows, -1)
+
     def _calibrate(self, output: Tensor, targets: Tensor) -> None:
         matches = targets[0].numel() == output[0].numel() and not self._by_label
-        steps = torch.arange(_PROBE_ROWS * output[0].numel(), device=output.device)
-        z = (0.15 + 0.7 * (steps * 0.618 % 1)).reshape(_PROBE_ROWS, -1)
+        z = self._made_up(_PROBE_ROWS, output.device)
         y = targets.to(output.device)[:1].expand(_PROBE_ROWS, *targets.shape[1:])
         if matches:  # equal targets would hide a broadcast
+            steps = torch.arange(z.numel(), device=z.device)
             y = (steps % 2 / 2 + 0.25 if y.is_floating_point() else steps % 2).reshape(y.shape)
-        elif self._by_label:
-            y = torch.zeros_like(y)
+        elif not y.is_floating_point():  # the first label may be an ignored one
+            y = y.clamp(min=0) * (not self._by_label)
         failure: Exception | None = None
         dtypes = dict.fromkeys([wide_dtype(output.device), output.dtype])
         for self.dtype, self._reshapes in itertools.product(dtypes, {matches: 0, False: 0}):
             try:
-                if self._reduces_by_row(z, self.encode(y)):
+                if self._learn_reduction(z, y):
+                    self._twice_differentiable = self._has_second_derivative()
                     return
             except (RuntimeError, ValueError, IndexError) as error:
                 failure = error
@@ -62,16 +71,49 @@ class BlackBox(Loss):
             "penalties in weight_decay or l1"
         ) from failure
 
-    def _reduces_by_row(self, z: Tensor, y: Tensor) -> bool:
-        with warnings.catch_warnings(), torch.enable_grad():
-            warnings.simplefilter("ignore")
-            whole = self._call(z, y)
-            parts = [self._call(z[i : i + 1], y[i : i + 1]) for i in range(len(z))]
-        if not isinstance(whole, Tensor) or whole.numel() != 1 or whole.requires_grad:
-            return False
+    def _learn_reduction(self, z: Tensor, y: Tensor) -> bool:
+        # Where the loss is zero, a sum looks like a mean.
+        for scale in (1, 30, -30, 1e6):
+            with warnings.catch_warnings(), torch.enable_grad():
+                warnings.simplefilter("ignore")
+                whole = self._call(scale * z, y)
+                parts = [self._call(scale * z[i : i + 1], y[i : i + 1]) for i in range(len(z))]
+            if not isinstance(whole, Tensor) or whole.numel() != 1 or whole.requires_grad:
+                return False
+            if any(parts):
+                break
         summed, slack = float(sum(parts)), 1e-4 * sum(abs(float(part)) for part in parts)
-        self._takes_mean = abs(float(whole) * len(z) - summed) <= slack
+        self._takes_mean, self._probe = abs(float(whole) * len(z) - summed) <= slack, (scale * z, y)
         return self._takes_mean or abs(float(whole) - summed) <= slack
+
+    def _has_second_derivative(self) -> bool:
+        z, y = self._probe
+        with torch.enable_grad():
+            z = z.clone().requires_grad_()
+            (residual,) = torch.autograd.grad(self._call(z, y), z, create_graph=True)
+            try:
+                if residual.requires_grad:
+                    torch.autograd.grad(residual.sum(), z, allow_unused=True)
+            except RuntimeError:
+                return False
+        return True
+
+    def _check_adds_up(self, y: Tensor) -> None:
+        """Real targets may show what made-up ones do not, such as a division by class weights."""
+        z = self._made_up(len(y), y.device)
+        rows = torch.arange(len(y), device=y.device) % _PROBE_ROWS
+        other_z, other_y = (part[rows] for part in self._probe)
+        parts = [float(self.total(*pair, None)) for pair in ((z, y), (other_z, other_y))]
+        whole = float(self.total(torch.cat([z, other_z]), torch.cat([y, other_y.to(y)]), None))
+        comparable = math.isfinite(whole) and math.isfinite(parts[1])
+        if comparable and not abs(whole - sum(parts)) <= 1e-4 * (
+            sum(map(abs, parts)) + 1e-3 * len(y)
+        ):
+            raise ValueError(
+                "the criterion must be the mean or the sum of a loss for each row, but its value "
+                "depends on which rows share a batch. Make it a sum, or for class weights and "
+                "ignored labels use nn.CrossEntropyLoss"
+            )
 
     def _call(self, z: Tensor, y: Tensor) -> Tensor:
         z = z.to(self.dtype).reshape(len(z), *self._tail)
@@ -86,7 +128,10 @@ class BlackBox(Loss):
         if self._by_label:
             outside = (targets < 0) | (targets >= self._tail[0])
             return outside & (targets != self._function.ignore_index)
-        return ~(torch.isfinite(targets) & self._legal(targets))
+        outside = ~(torch.isfinite(targets) & self._legal(targets))
+        if not outside.any():
+            self._check_adds_up(targets[:_MOST_CHECKED_ROWS].to(self._probe[0].device))
+        return outside
 
     def row_mass(self, y: Tensor) -> Tensor | float:
         if not self._by_label:
@@ -113,9 +158,16 @@ class BlackBox(Loss):
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             total = self.total(z, y, weight)
-            (residual,) = torch.autograd.grad(total, z, create_graph=twice)
+            (residual,) = torch.autograd.grad(
+                total, z, create_graph=twice and self._twice_differentiable
+            )
 
         def multiply(change: Tensor) -> Tensor:
+            if not self._twice_differentiable:  # a finite difference is good enough for a metric
+                tiny = torch.finfo(change.dtype).tiny
+                length = _DIFFERENCE / change.abs().amax(1, keepdim=True).clamp(min=tiny**0.5)
+                moved = self._linearised(z + length * change, y, weight, False)[1]
+                return ((moved - residual) / length).to(z.dtype)
             if not residual.requires_grad:
                 return torch.zeros_like(change)
             change = change.to(z.dtype)

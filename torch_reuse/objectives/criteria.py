@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torch_reuse import losses
 from torch_reuse.data.devices import wide_dtype
@@ -21,13 +23,33 @@ from torch_reuse.objectives.pointwise import (
 )
 from torch_reuse.objectives.softmax import Softmax
 
+# Functions, each with the module that takes the same options, and the options that differ.
+_MODULES: list[tuple[Any, type[nn.Module], set[str]]] = [
+    (functional.mse_loss, nn.MSELoss, {"weight"}),
+    (functional.huber_loss, nn.HuberLoss, {"weight"}),
+    (functional.poisson_nll_loss, nn.PoissonNLLLoss, set()),
+    (functional.binary_cross_entropy_with_logits, nn.BCEWithLogitsLoss, set()),
+    (functional.cross_entropy, nn.CrossEntropyLoss, set()),
+    (functional.nll_loss, nn.NLLLoss, set()),
+]
+
+
+def _as_module(criterion: Any) -> Any:
+    """The module that computes the same as one of torch's functions, or a partial of one."""
+    plain = type(criterion) is partial and not criterion.args
+    function, options = (criterion.func, criterion.keywords) if plain else (criterion, {})
+    for known, module, unlike in _MODULES:
+        if function is known and not unlike & options.keys():
+            return module(**options)
+    return criterion
+
 
 def check_criterion(criterion: Any) -> None:
     if isinstance(criterion, type) or not callable(criterion):
         raise TypeError(
             f"criterion must be a loss module or function, such as nn.MSELoss(); got {criterion!r}"
         )
-    if getattr(criterion, "reduction", None) == "none":
+    if getattr(_as_module(criterion), "reduction", None) == "none":
         raise ValueError(
             "reduction='none' defines no objective; use 'mean' or 'sum'. For row weights, yield "
             "batches of (inputs, targets, weight)"
@@ -36,6 +58,7 @@ def check_criterion(criterion: Any) -> None:
 
 def as_loss(criterion: Any, output: Tensor, targets: Tensor) -> Loss:
     """``output`` and ``targets`` are a few rows, which show the shapes in use."""
+    criterion = _as_module(criterion)
     loss = _closed_form(criterion, output)
     if loss is None:
         return BlackBox(criterion, output, targets)
@@ -68,6 +91,11 @@ def _closed_form(criterion: Any, output: Tensor) -> Loss | None:
     if kind is losses.SquaredHingeLoss:
         return Formula(outputs, formulas.SQUARED_HINGE, domain=SIGN)
     if isinstance(criterion, losses.PointwiseLoss) and kind.forward is losses.PointwiseLoss.forward:
+        if any(parameter.requires_grad for parameter in criterion.parameters()):
+            raise ValueError(
+                "the criterion has trainable parameters, but only the model's are fitted. Call "
+                "criterion.requires_grad_(False), or move them into the model"
+            )
         return Differentiated(outputs, criterion.loss)
     return None
 
