@@ -1,6 +1,7 @@
 """Exact, tuning-free linear probes and GLMs in few passes over the data."""
 
 from torch_reuse._optimizer import ReuseCatalyst
+from torch_reuse._path import PathResult, regularization_path
 from torch_reuse.data.arrays import ArrayDataset
 from torch_reuse.data.batch import Batch
 from torch_reuse.framework import GridNoise, UniformNoise
@@ -11,8 +12,10 @@ __all__ = [
     "Batch",
     "ConvergenceWarning",
     "GridNoise",
+    "PathResult",
     "Result",
     "ReuseCatalyst",
     "Status",
     "UniformNoise",
+    "regularization_path",
 ]
