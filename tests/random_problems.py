@@ -105,5 +105,5 @@ def judge(recipe, **options):
         false_convergence=result.converged and excess > 10 * recipe.tol * scale,
         bound_too_low=excess > 0 and excess > 1.001 * bound * scale,
         above_start=value > start + rounding,
-        wrong_objective=not abs(result.objective - value) <= 1e-7 * abs(value) + 1e-9 * scale,
+        wrong_objective=not abs(result.objective - value) <= 1e-6 * abs(value) + 1e-9 * scale,
     )

@@ -42,7 +42,7 @@ class Queries:
         if isinstance(keys, int | np.integer):
             self.samples += int(keys)
             return
-        keys = torch.as_tensor(keys)
+        keys = torch.as_tensor(keys, device="cpu")
         if keys.numel() and (keys.is_floating_point() or keys.dtype == torch.bool):
             raise TypeError(f"keys must be integers, such as row numbers; got {keys.dtype}")
         self.samples += keys.numel()

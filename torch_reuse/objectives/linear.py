@@ -85,6 +85,9 @@ class LinearObjective(Objective):
         return weights, bias if shift is None else bias + weights @ shift.to(self.wide)
 
     def _unshifted_gradient(self, weights: Tensor, bias: Tensor, shift: Tensor | None) -> Tensor:
+        if self.loss.shift_invariant:  # the classes' gradients sum to zero, but for rounding
+            weights = weights.to(self.wide)
+            weights, bias = weights - weights.mean(0), bias - bias.mean()
         return self.join(weights if shift is None else weights + bias[:, None] * shift, bias)
 
     def _predict(self, x: Column, weights: Tensor, bias: Tensor, offset: Tensor | None) -> Tensor:

@@ -25,11 +25,13 @@ class Baseline:
         value: the lowest objective found, at ``best``.
         slack: about how much lower it could still go.
         decay: the penalty on the constant, or None if the model cannot move it.
+        centred: only differences between outputs matter, so their mean stays at 0.
     """
 
     trial: Tensor | None
     best: Tensor
     decay: float | None
+    centred: bool = False
     value: float = math.inf
     slack: float = math.inf
     reach: float = 4.0
@@ -48,14 +50,14 @@ class Baseline:
         decay = float(penalty.l2[-1])
         # A class that the cache missed would otherwise send its output to minus infinity.
         prior = few.scale / 10 if objective.loss.classifies else 0.0
-        rough = Baseline(origin, origin, decay + prior)
+        rough = Baseline(origin, origin, decay + prior, objective.loss.shift_invariant)
         for _ in range(40):
             assert rough.trial is not None
             terms = few.scale * objective.constant_terms(rough.trial, few.parts[0])
             rough._step(float(terms[0]), *terms[1:].reshape(2, -1))
             if rough.slack <= 1e-4 * abs(rough.value) < math.inf:
                 break
-        return Baseline(rough.trial, rough.best, decay)
+        return Baseline(rough.trial, rough.best, decay, rough.centred)
 
     def _step(self, value: float, gradient: Tensor, curvature: Tensor) -> None:
         trial = self.trial
@@ -75,6 +77,7 @@ class Baseline:
         # The reach grows fast, so that a large target mean is still found in a few steps.
         limited = step.clamp(-self.reach, self.reach)
         self.reach *= 8 if (limited != step).any() else 1
+        limited -= limited.mean() if self.centred else 0
         self.best, self.value, self.trial = trial, value, trial + limited
         self.slack = min(-float(gradient @ step) / 2, 1e300)
 

@@ -306,10 +306,10 @@ class Catalyst(Solver):
         kinks = self.penalty.l1_change(best.point, step)
         descent = -float(best.gradient @ step) - kinks
         ascent = float(trial.gradient @ step) + kinks
-        least = 0.1 ** min(state.failures, 3)
+        least = 0.1 ** (1 + state.failures // 4)
         length = inner.shortened(descent, trial.value - best.value, ascent, least)
         state.solution, state.streak = None, 0
-        if descent <= 0 or (state.failures == 1 and length > least):
+        if descent <= 0 or (state.failures == 1 and trial.value - best.value < 4 * descent):
             state.secants.add(step, trial.gradient - best.gradient)
             self._solve_subproblem(perturb)
             return

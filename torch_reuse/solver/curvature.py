@@ -214,7 +214,7 @@ class LinearCurvature:
             self._objective, self._groups(damping), self.moments, self._bias_decay
         )
         if self._objective.loss.shift_invariant:
-            return SoftmaxMetric(metric, self._objective, self._l2)
+            return SoftmaxMetric(metric, self._objective, self._l2, self.moments)
         return metric
 
     def diagonal(self) -> Tensor:

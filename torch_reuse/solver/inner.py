@@ -110,14 +110,16 @@ def step_length(local: Local, direction: Tensor, descent: float, calibrated: boo
 def shortened(descent: float, rise: float, ascent: float, least: float) -> float:
     """The fraction of a failed step to try next, from the slopes at its ends and the rise between.
 
-    A parabola suits most failures, but overreacts to an exponential, hence ``least``. Where the
-    loss grows linearly it shortens too little, and the two tangents' crossing is the better guide.
+    A parabola suits mild failures, but overreacts to steeper growth, hence ``least`` and the fit of
+    an exponential. Where the loss grows linearly both shorten too little, and the crossing of the
+    two tangents is the better guide.
     """
-    if not (descent > 0 and ascent + descent > 0 and math.isfinite(rise + ascent)):
+    if not (descent > 0 and rise > 0 and ascent > 0 and math.isfinite(rise + ascent)):
         return least
-    parabola = descent / (2 * (max(rise, 0.0) + descent))
+    parabola = descent / (2 * (rise + descent))
+    exponential = 1 - math.log1p(ascent / descent) * (rise + descent) / (ascent + descent)
     crossing = (ascent - rise) / (ascent + descent)
-    return min(max(parabola, least), max(crossing, 1e-8))
+    return min(max(parabola, min(exponential, 0.5), least), max(crossing, 1e-8))
 
 
 def drift(now: Local, then: Local) -> float:

@@ -145,10 +145,16 @@ class SoftmaxMetric:
     # Keeps the metric invertible along that direction when nothing is penalised.
     _LEAK = 1e-4
 
-    def __init__(self, inner: LinearMetric, objective: LinearObjective, l2: Tensor) -> None:
+    def __init__(
+        self, inner: LinearMetric, objective: LinearObjective, l2: Tensor, moments: Moments
+    ) -> None:
         self._inner, self._objective, self._l2 = inner, objective, l2
         self._contrast = objective.outputs / (objective.outputs - 1)
-        self._inverse_l2 = torch.where(l2 > 0, 1 / l2, 0)
+        # Against a huge column, a small penalty would blow the gradient's rounding up into a step.
+        size = objective.join(
+            moments.spread + moments.total[:, None] * moments.mean**2, moments.total
+        )
+        self._inverse_l2 = torch.where(l2 > 0, 1 / (l2 + 1e-12 * self._common(size)), 0)
 
     def _common(self, vector: Tensor) -> Tensor:
         weights, bias = self._objective.split(vector)

@@ -11,10 +11,11 @@ from torch_reuse.data.batch import row_count, take
 from torch_reuse.data.sparse import SparseRows
 from torch_reuse.objectives import features
 from torch_reuse.objectives.cache import Cache
+from torch_reuse.objectives.formulas import SOFTMAX
 from torch_reuse.objectives.linear import LinearObjective
 from torch_reuse.objectives.pointwise import Formula
 from torch_reuse.objectives.softmax import Softmax
-from torch_reuse.solver.single_row_kernel import SOFTMAX, single_row_steps
+from torch_reuse.solver.single_row_kernel import single_row_steps
 from torch_reuse.solver.svrg import svrg_steps
 
 _MOST_EXPANDED_VALUES = 1 << 25

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from torch_reuse.objectives.cpu.jit import compiled
-from torch_reuse.objectives.formulas import terms
+from torch_reuse.objectives.formulas import SOFTMAX, terms
 
-SOFTMAX = -1
 
 
 @compiled

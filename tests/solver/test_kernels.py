@@ -1,0 +1,145 @@
+"""The compiled CPU kernels, against the plain torch path that other devices take."""
+
+import math
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+import torch
+from reference import make_case
+from torch import nn
+
+from torch_reuse import losses
+from torch_reuse.data.batch import Batch, as_column
+from torch_reuse.fitting.problem import build_objective
+from torch_reuse.objectives import features, linear
+from torch_reuse.objectives.cpu import elementary, threads
+from torch_reuse.objectives.objective import MOMENTS, Request
+
+
+def criteria(outputs):
+    per_output = torch.linspace(0.5, 2, outputs)
+    yield from (nn.MSELoss(), nn.HuberLoss(delta=0.3), nn.PoissonNLLLoss(), losses.GammaLoss())
+    yield from (
+        losses.TweedieLoss(1.3),
+        losses.NegativeBinomialLoss(0.7),
+        losses.SquaredHingeLoss(),
+    )
+    yield nn.BCEWithLogitsLoss(per_output, pos_weight=per_output.flip(0))
+    if outputs > 1:
+        yield nn.CrossEntropyLoss(per_output, ignore_index=1)
+
+
+def evaluate(criterion, x, outputs, precise, extras):
+    generator = torch.Generator().manual_seed(0)
+    rows, width = x.shape
+
+    def random(*shape):
+        return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+    y = random(rows, outputs)
+    if isinstance(criterion, nn.CrossEntropyLoss):
+        y = y.argmax(1)
+        y[0] = 0
+    elif isinstance(criterion, losses.SquaredHingeLoss):
+        y = y.round()
+    batch = Batch(as_column(x), y, *((random(rows), random(rows)) if extras else ()))
+    layer = nn.Linear(width, outputs)
+    objective = build_objective(layer, list(layer.parameters()), criterion, batch)
+    shift = random(width).float() if extras and x.layout == torch.strided else None
+    request = Request((random(objective.size) - 0.5) / width**0.5, MOMENTS, precise, shift=shift)
+    tally = objective.new_tally(request)
+    objective.add(tally, request, objective.encode(batch))
+    return tally
+
+
+def assert_paths_agree(monkeypatch, x, outputs, precise, extras):
+    for criterion in criteria(outputs):
+        compiled = evaluate(criterion, x, outputs, precise, extras)
+        with monkeypatch.context() as patch:
+            patch.setattr(features, "uses_kernels", lambda device: False)
+            patch.setattr(linear, "add_fused", None)
+            plain = evaluate(criterion, x, outputs, precise, extras)
+        tolerance = 1e-11 if precise else 3e-5
+        for name, expected in plain.items():
+            slack = tolerance * max(float(expected.abs().max()), 1)
+            torch.testing.assert_close(compiled[name], expected, rtol=0, atol=slack)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (7, 5), (33, 16), (100, 17), (1500, 300)])
+@pytest.mark.parametrize("outputs", [1, 3, 9])
+@pytest.mark.parametrize("precise, extras", [(False, False), (False, True), (True, True)])
+def test_dense_kernel(monkeypatch, shape, outputs, precise, extras):
+    x = torch.randn(shape, generator=torch.Generator().manual_seed(1))
+    assert_paths_agree(monkeypatch, x, outputs, precise, extras)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64, torch.uint8])
+def test_dense_kernel_on_strided_rows_of_other_dtypes(monkeypatch, dtype):
+    x = (3 * torch.rand(40, 200, generator=torch.Generator().manual_seed(1))).to(dtype).T
+    assert_paths_agree(monkeypatch, x, 1, dtype == torch.float64, True)
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_sparse_kernels(monkeypatch, outputs):
+    x = torch.randn(3000, 200, generator=torch.Generator().manual_seed(1))
+    assert_paths_agree(monkeypatch, (x * (x > 0.5)).to_sparse(), outputs, True, True)
+
+
+def test_polynomials_match_the_c_library():
+    exp, log1p = numba.njit(lambda x: elementary.exp(x)), numba.njit(lambda x: elementary.log1p(x))
+    for x in np.linspace(-700, 700, 1001):
+        assert exp(x) == pytest.approx(math.exp(x), rel=3e-16 * (2 + abs(x)), abs=0)
+    for x in [0, *np.logspace(-30, 0, 500)]:
+        assert log1p(x) == pytest.approx(math.log1p(x), rel=1e-15, abs=0)
+    assert (exp(800.0), exp(-800.0), exp(-math.inf)) == (math.inf, 0, 0)
+    assert math.isnan(exp(math.nan))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_features_are_computed_in_float32(dtype):
+    case = make_case("logistic", 40_000, 30)
+    x, y = case.tensors()
+    case.X = x.to(dtype).float().numpy()
+    model, result = case.fit(loader=torch.utils.data.TensorDataset(x.to(dtype), y))
+    assert result.converged and case.gap(model) < 2e-6
+
+
+@pytest.fixture(params=["torch's pool", "own pool"])
+def two_threads(request, monkeypatch):
+    if request.param == "own pool":
+        monkeypatch.setattr(threads, "_openmp_parallel", None)
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_every_task_runs_once_and_errors_come_back(two_threads):
+    done = []
+    threads.run_tasks(done.append, 50)
+    assert sorted(done) == list(range(50))
+    with pytest.raises(ZeroDivisionError):
+        threads.run_tasks(lambda index: 1 / (index - 3), 8)
+
+
+def fit_weights(_=None):
+    return make_case("logistic", 20_000, 40).fit()[0].weight.detach().numpy()
+
+
+def test_fits_in_concurrent_threads_agree(two_threads):
+    case = make_case("logistic", 20_000, 40)
+    with ThreadPoolExecutor(3) as pool:
+        fits = list(pool.map(case.fit, [case.model() for _ in range(3)]))
+    assert all(case.gap(model) < 2e-6 for model, _ in fits)
+    assert torch.get_num_threads() == 2
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_a_forked_worker_can_fit_after_its_parent_has(two_threads):
+    expected = fit_weights()
+    # Like a DataLoader's workers, the child uses one thread.
+    with multiprocessing.get_context("fork").Pool(1, torch.set_num_threads, (1,)) as pool:
+        np.testing.assert_allclose(pool.apply_async(fit_weights).get(120), expected, atol=1e-3)
