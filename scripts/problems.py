@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.special import logsumexp
 from torch import nn
 
 CRITERIA = {
@@ -46,30 +47,46 @@ class Problem:
     def criterion(self) -> nn.Module:
         return CRITERIA[self.loss]()
 
-    def objective(self, weight, bias) -> float:
-        """F in float64 NumPy, sharing no code with any solver."""
+    def evaluate(self, weight, bias, gradient: bool = False) -> tuple[float, np.ndarray]:
+        """F and, if asked, its gradient, in float64 NumPy that shares no code with any solver."""
         weight = np.asarray(weight, dtype=np.float64).reshape(self.outputs, -1)
         bias = np.asarray(bias, dtype=np.float64).reshape(-1)
-        total = 0.0
-        for start in range(0, len(self.X), 2048):
-            z = self.X[start : start + 2048].astype(np.float64) @ weight.T + bias
-            y = self.y[start : start + 2048]
+        total, slope = 0.0, np.zeros((self.outputs, weight.shape[1] + 1))
+        size = max(1, 200_000 // weight.shape[1])
+        for start in range(0, len(self.X), size):
+            x, y = self.X[start : start + size].astype(np.float64), self.y[start : start + size]
+            z = x @ weight.T + bias
             if self.loss == "softmax":
-                top = z.max(axis=1)
-                spread = np.log(np.exp(z - top[:, None]).sum(axis=1))
-                total += (top + spread - z[np.arange(len(y)), y]).sum()
-            elif self.loss == "squared":
-                total += ((z[:, 0] - y) ** 2).sum()
+                partition, y = logsumexp(z, axis=1, keepdims=True), np.eye(self.outputs)[y]
             else:
-                partition = np.exp(z) if self.loss == "poisson" else np.logaddexp(0, z)
-                total += (partition[:, 0] - y * z[:, 0]).sum()
-        return float(total / len(self.X) + self.l2 / 2 * (weight**2).sum())
+                partition, y = (
+                    np.exp(z) if self.loss == "poisson" else np.logaddexp(0, z),
+                    y[:, None],
+                )
+            total += partition.sum() - (y * z).sum()
+            if gradient:
+                residual = (partition if self.loss == "poisson" else np.exp(z - partition)) - y
+                slope += np.c_[residual.T @ x, residual.sum(axis=0)]
+        slope /= len(self.X)
+        slope[:, :-1] += self.l2 * weight
+        return float(total / len(self.X) + self.l2 / 2 * (weight**2).sum()), slope
+
+    def certify(self, weight, bias) -> None:
+        """Take a point as the optimum, if its gradient shows that it is one."""
+        self.optimum, slope = self.evaluate(weight, bias, gradient=True)
+        doubt = self.relative(self.optimum + (slope**2).sum() / (2 * self.l2))
+        if not doubt < 1e-8:
+            raise RuntimeError(
+                f"{self.name}: the gradient leaves a relative gap of {doubt:.1e} open"
+            )
+
+    def relative(self, value: float) -> float:
+        """(F - F*) / (F(0) - F*)."""
+        at_zero = 1.0 if self.loss == "poisson" else np.log(max(2, self.outputs))
+        return (value - self.optimum) / (at_zero - self.optimum)
 
     def gap(self, weight, bias) -> float:
-        """(F - F*) / (F(0) - F*)."""
-        at_zero = {"logistic": np.log(2), "softmax": np.log(self.outputs), "poisson": 1.0}
-        start = at_zero.get(self.loss) or float(np.mean(self.y.astype(np.float64) ** 2))
-        return (self.objective(weight, bias) - self.optimum) / (start - self.optimum)
+        return self.relative(self.evaluate(weight, bias)[0])
 
 
 def fashion_mnist() -> tuple[np.ndarray, np.ndarray]:
@@ -167,3 +184,23 @@ def wide(rows: int = 20_000, width: int = 10_000) -> Problem:
     z = X @ rng.standard_normal(width, dtype=np.float32)
     y = rng.random(rows) < 1 / (1 + np.exp(-3 * z / z.std()))
     return Problem("wide", X, y.astype(np.float32), "logistic", 1e-2)
+
+
+def digits() -> Problem:
+    from sklearn.datasets import load_digits
+
+    X, y = load_digits(return_X_y=True)
+    return Problem("digits", (X / 16).astype(np.float32), y, "softmax", 1 / len(y))
+
+
+def breast_cancer() -> Problem:
+    from sklearn.datasets import load_breast_cancer
+
+    X, y = load_breast_cancer(return_X_y=True)
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    return Problem(
+        "breast-cancer", X.astype(np.float32), y.astype(np.float32), "logistic", 1 / len(y)
+    )
+
+
+OTHERS = {"probe100": probe100, "wide": wide, "digits": digits, "breast-cancer": breast_cancer}
