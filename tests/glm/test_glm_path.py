@@ -1,6 +1,7 @@
 """A path gives what separate fits give, in fewer passes."""
 
 import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -222,7 +223,8 @@ def on_rank(rank, folder, X, y):
     dist.destroy_process_group()
 
 
-def test_two_ranks_score_as_one(tmp_path):
+def test_two_ranks_score_as_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     X, y = survey()[0], outcome("real")
     mp.spawn(on_rank, (tmp_path, X, y), nprocs=2)
     expected = [path.scores for path in both_paths(X, y, slice(3000), slice(3000, None))]

@@ -22,7 +22,8 @@ from torch_reuse.estimators._inputs import as_features, as_offsets
 from torch_reuse.fitting.assemble import assemble
 from torch_reuse.fitting.settings import Settings, check_count, check_number
 from torch_reuse.fitting.validation import check_features
-from torch_reuse.framework._result import ConvergenceWarning, Result, Status
+from torch_reuse.framework import _result
+from torch_reuse.framework._result import Result, Status
 from torch_reuse.objectives import features
 
 _FORMAT_VERSION = 1
@@ -37,7 +38,7 @@ _ADVICE = {
 }
 
 
-class _NotConverged(ConvergenceWarning, exceptions.ConvergenceWarning):
+class ConvergenceWarning(_result.ConvergenceWarning, exceptions.ConvergenceWarning):
     """Answers to a filter for either library's warning."""
 
 
@@ -174,6 +175,6 @@ def _warn_unless_converged(result: Result) -> None:
             f"The fit ended as {result.status} after {result.passes} passes, at an estimated "
             f"relative gap of {result.gap_estimate:.1e}. "
             + _ADVICE.get(result.status, "Raise alpha or tol."),
-            _NotConverged,
+            ConvergenceWarning,
             stacklevel=4,
         )
