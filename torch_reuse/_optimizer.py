@@ -133,9 +133,9 @@ class ReuseCatalyst(torch.optim.Optimizer):
         cls.__init__(optimizer, model, loader, criterion, weight_decay=decay, **options)
         return optimizer
 
-    def _build(self, arguments: Arguments) -> None:
+    def _build(self, arguments: Arguments, saved: dict[str, Any] | None = None) -> None:
         owner = weakref.proxy(self)  # no cycle, so the cache and the hooks go with the optimizer
-        self._run = Run(arguments, lambda: owner.param_groups)
+        self._run = Run(arguments, lambda: owner.param_groups, saved)
 
     @property
     def _fit(self) -> Fit:
@@ -211,8 +211,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         run = state.get("run")  # load_state_dict comes here too, with the groups alone
         super().__setstate__({name: value for name, value in state.items() if name != "run"})
         if run is not None:
-            self._build(run["arguments"])
-            self._run.load(run["saved"])
+            self._build(run["arguments"], run["saved"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ReuseCatalyst:
         """The copy has its own model, and shares the data."""

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from loop_tools import WITHIN, Rows, Stream, flat, part, set_up, shuffled, train
+from loop_tools import WITHIN, Hidden, Rows, Stream, flat, part, set_up, shuffled, train
 from reference import Case, make_case
 from torch import nn
 from torch.utils.data import (
@@ -278,6 +278,38 @@ def test_refused_loaders_leave_the_model_alone(message):
     with pytest.raises((ValueError, TypeError, IndexError), match=message):
         CASE.fit(model, REFUSED[message]())
     assert torch.equal(flat(model), flat(CASE.model()))
+
+
+@pytest.mark.parametrize(
+    "make, row",
+    [
+        (shuffled, 250),
+        (lambda data: shuffled(list(data)), 250),
+        (lambda data: list(DataLoader(data, 64)), 250),
+        (lambda data: shuffled(Subset(data, range(299, 99, -1))), 49),
+        (lambda data: shuffled(ConcatDataset([CASE.dataset(), data])), 550),
+        (lambda data: with_sampler(SubsetRandomSampler(range(0, 300, 5)), data), 250),
+    ],
+)
+@pytest.mark.parametrize("spoiled", [0, 1])
+def test_a_bad_row_is_named_by_its_index_in_the_dataset(make, row, spoiled):
+    tensors = X.clone(), Y.clone()
+    tensors[spoiled][250, 0] = torch.inf
+    with pytest.raises(ValueError, match=f"row {row} has the {['feature', 'target'][spoiled]} inf"):
+        CASE.fit(loader=make(TensorDataset(*tensors)))
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
+@pytest.mark.parametrize("kind", [nn.Linear, Hidden])
+def test_a_model_that_squeezes_a_batch_of_one_row(loss, kind):
+    class Squeezing(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x).squeeze()
+
+    case = make_case(loss, rows=129)
+    model = Squeezing(Hidden.like(case) if kind is Hidden else case.model())
+    case.fit(model)
+    assert case.gap(model[0]) < WITHIN
 
 
 def test_augmentation_is_found_in_the_loop_at_the_first_step():

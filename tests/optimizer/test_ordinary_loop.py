@@ -190,6 +190,15 @@ def test_class_weights_and_ignored_labels():
     assert Case(case.X[repeated], case.y[repeated], "softmax", case.l2, True, 4).gap(model) < WITHIN
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float16])
+def test_data_cast_to_float32_in_the_loop(dtype):
+    case = make_case(rows=300, dtype=dtype)
+    model, *_, optimizer = arguments = set_up(case, model=case.model(torch.float32), cache_size=50)
+    cast = looping(lambda f, criterion, x, y: criterion(f(x.float()), y.float()))
+    assert train(*arguments, cast) + 1 == optimizer.result.passes
+    assert case.gap(model) < WITHIN
+
+
 def test_images_flattened_and_cast_in_the_loop():
     pixels = np.clip(CASE.X * 4 + 20, 0, 255).astype(np.uint8)
     case = Case(pixels.astype(np.float32), CASE.y, "logistic", CASE.l2)

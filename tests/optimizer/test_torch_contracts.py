@@ -51,6 +51,15 @@ def test_model_and_optimizer_copied_together_go_on_alike(duplicate):
     assert runs[1][2].result.passes == optimizer.result.passes
 
 
+@pytest.mark.parametrize("duplicate", COPIES)
+def test_a_model_that_holds_its_optimizer(duplicate):
+    model, loader, criterion, model.optimizer = arguments = set_up(CASE, CASE.loader())
+    epoch(*arguments)
+    twin, twin_s_criterion = duplicate((model, criterion))
+    assert train(twin, loader, twin_s_criterion, twin.optimizer) == train(*arguments)
+    assert torch.equal(flat(twin), flat(model)) and twin.weight is not model.weight
+
+
 def test_a_deep_copy_shares_the_data():
     loader = CASE.loader(collate_fn=lambda rows: torch.utils.data.default_collate(rows))
     assert copy.deepcopy(set_up(CASE, loader)[-1])._run.arguments.loader is loader

@@ -20,7 +20,7 @@ from torch_reuse.data.sparse import SparseRows
 _MODULUS = 1 << 40
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _multipliers(width: int, device: torch.device) -> Tensor:
     mixed = np.arange(1, width + 1, dtype=np.uint64)
     for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):

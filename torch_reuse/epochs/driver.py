@@ -184,7 +184,8 @@ class EpochDriver:
 
     def restore(self, saved: dict[str, Any] | None) -> None:
         fit, self._window = self._fit, None
-        if saved is None or fit.report is None:
+        # Opening a window is collective, so every rank must have one or none.
+        if not all(fit.ranks.each(lambda: saved is not None)) or not saved or fit.report is None:
             return
         tally = stored.unpack(saved["tally"], fit.problem.objective.device)
         self._window = _Window(

@@ -6,6 +6,7 @@ It is one object because wrappers, such as Lightning's, forward reads of attribu
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from torch_reuse.epochs.driver import EpochDriver
 from torch_reuse.epochs.recorder import Record, Recorder
 from torch_reuse.fitting import checkpoint, records
 from torch_reuse.fitting.assemble import assemble
-from torch_reuse.fitting.fit import as_result
+from torch_reuse.fitting.fit import Fit, as_result
 from torch_reuse.fitting.parameters import Groups
 from torch_reuse.fitting.settings import Settings
 from torch_reuse.framework._result import Result, Status
@@ -33,17 +34,28 @@ class Arguments(NamedTuple):
 
 
 class Run:
-    def __init__(self, arguments: Arguments, groups: Groups) -> None:
-        self.arguments, self._groups = arguments, groups
-        self._begin()
-
-    def _begin(self) -> None:
-        model, loader, criterion, *options = self.arguments
-        self.fit = assemble(model, loader, criterion, self._groups, *options)  # type: ignore[arg-type]
-        self.recorder = Recorder(self.fit.problem.model, criterion, self.fit.parameters)
-        self._driver = EpochDriver(self.fit)
-        self._saved: dict[str, Any] | None = None
+    def __init__(
+        self, arguments: Arguments, groups: Groups, saved: dict[str, Any] | None = None
+    ) -> None:
+        self.arguments, self._groups, self._saved = arguments, groups, saved
         self._stepped = False
+        # A model that holds its optimizer is still empty while the two are copied or unpickled.
+        self._listened = bool(vars(arguments.model))
+        if self._listened:
+            self.recorder.attach()
+
+    @cached_property
+    def fit(self) -> Fit:
+        model, loader, criterion, settings, unpack, distributed = self.arguments
+        return assemble(model, loader, criterion, self._groups, settings, unpack, distributed)
+
+    @cached_property
+    def recorder(self) -> Recorder:
+        return Recorder(self.fit.problem.model, self.arguments.criterion, self.fit.parameters)
+
+    @cached_property
+    def _driver(self) -> EpochDriver:
+        return EpochDriver(self.fit)
 
     def result(self) -> Result:
         saved = self._saved and self._saved["fit"]
@@ -80,7 +92,7 @@ class Run:
             self._resume()
             with self.fit.working():
                 self._driver.step(batches)
-        elif self.recorder.heard_nothing and self._has_gradients():
+        elif self._listened and self.recorder.heard_nothing and self._has_gradients():
             raise RuntimeError(
                 "step() found gradients, but no call of the model that ReuseCatalyst was given. "
                 "Give it the module that the loop calls, and call model(x), not model.forward(x)"
@@ -127,8 +139,10 @@ class Run:
         """It is taken up at the first use, by when the model has had its own state loaded."""
         if self._stepped or self.fit.queries.full:
             observers = self.fit.observers
-            self._begin()
+            del self.fit
             self.fit.observers = observers
+            self._driver, self._stepped = EpochDriver(self.fit), False
+            self.recorder.take()
         self._saved = records.pack(saved)
 
     def _resume(self) -> None:

@@ -40,6 +40,13 @@ def automatic_size(rows: int, width: int, row_bytes: float) -> int:
     return max(1, int(min(wanted, CACHE_BYTES // row_bytes)))
 
 
+def _shares(total: int, sizes: list[int]) -> list[int]:
+    """Each rank's part of the cache: one row if it has any, and the rest in proportion."""
+    least = np.minimum(sizes, 1)
+    rest, spare = np.cumsum([0, *(sizes - least)]), max(total - least.sum(), 0)
+    return (least + np.diff(rest * spare // max(rest[-1], 1))).tolist()
+
+
 def _row_bytes(batch: Batch, least_item_size: int = 1) -> float:
     sizes = (c.nbytes * max(1, least_item_size / c.dtype.itemsize) for c in columns(batch))
     return sum(sizes) / row_count(batch)
@@ -153,9 +160,8 @@ class RowSampler:
         random, sizes = self._random(generator), self.problem.sizes
 
         def draw() -> tuple[Draw, Iterable[Batch]]:
-            rank, total = self.problem.ranks.rank, self._count(sum(sizes))
-            ends = np.cumsum([0, *sizes]) * total // sum(sizes)
-            count = max(int(ends[rank + 1] - ends[rank]), min(1, sizes[rank]))
+            rank = self.problem.ranks.rank
+            count = _shares(self._count(sum(sizes)), sizes)[rank]
             if self._reservoir is not None:
                 reservoir, self._reservoir = self._reservoir, None
                 return reservoir.finish(count)

@@ -75,7 +75,8 @@ def call_model(
             f"the model must return one tensor, got {type(output).__name__}. Wrap it in a module "
             "that picks the output to fit"
         )
-    return output
+    squeezed_away = len(arguments[0]) == 1 and output.shape[:1] != (1,)
+    return output[None] if squeezed_away else output
 
 
 def check_modes(model: nn.Module) -> None:
