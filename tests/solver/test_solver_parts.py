@@ -26,7 +26,7 @@ def correlated_case(loss, rows=4000, width=20, **options):
 @pytest.mark.parametrize("form", ["blocks", "shared", "low_rank", "diagonal"])
 @pytest.mark.parametrize("decay_bias", [False, True])
 def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
-    monkeypatch.setattr(geometry, "choose_plan", lambda *_: curvature.Plan(form, 1.0, False))
+    monkeypatch.setattr(geometry, "choose_plan", lambda *_: curvature.Plan(form, 1.0, np.inf))
     monkeypatch.setattr(curvature, "_RANK", 6)
     case = correlated_case(loss, l2=1e-5, decay_bias=decay_bias)
     model, result = case.fit()
@@ -38,12 +38,12 @@ def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
 @pytest.mark.parametrize("form", ["blocks", "shared", "low_rank", "diagonal"])
 @pytest.mark.parametrize("bias", ["free", "decayed", "absent"])
 def test_solve_inverts_multiply(monkeypatch, loss, form, bias):
-    monkeypatch.setattr(geometry, "choose_plan", lambda *_: curvature.Plan(form, 1.0, False))
+    monkeypatch.setattr(geometry, "choose_plan", lambda *_: curvature.Plan(form, 1.0, np.inf))
     case = correlated_case(loss, 300, 5, decay_bias=bias == "decayed", dtype=np.float64)
     optimizer = case.optimizer(nn.Linear(5, case.classes, bias != "absent", dtype=torch.float64))
     optimizer.solve()
     solver = optimizer._fit.solver
-    metric = solver.geometry.metric(1e-3)
+    metric = solver.inner.geometry.metric(1e-3)
     metric = getattr(metric, "_inner", metric)
     vector = torch.linspace(-1, 2, solver.objective.size, dtype=torch.float64)
     torch.testing.assert_close(metric.solve(metric.multiply(vector)), vector)
@@ -60,8 +60,8 @@ def test_a_metric_too_large_for_its_budget_is_replaced(rows, width, outputs):
         nn.Linear(width, outputs), TensorDataset(x, y), nn.BCEWithLogitsLoss(), weight_decay=1e-2
     )
     assert optimizer.solve().converged
-    plan = optimizer._fit.solver.geometry.plan
-    assert plan.form in ("shared", "low_rank") and not plan.exact_affordable
+    plan = optimizer._fit.solver.inner.geometry.plan
+    assert plan.form in ("shared", "low_rank") and plan.exact_cost == np.inf
 
 
 def test_secants_match_the_dense_bfgs_formula():

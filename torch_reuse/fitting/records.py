@@ -17,7 +17,7 @@ from torch_reuse.data.sampling import Draw
 from torch_reuse.framework._result import Progress, Status
 from torch_reuse.objectives.objective import Moments, Request
 from torch_reuse.solver.baseline import Baseline
-from torch_reuse.solver.catalyst import CatalystState
+from torch_reuse.solver.catalyst_state import CatalystState
 from torch_reuse.solver.paper import PaperState
 from torch_reuse.solver.secants import Secants
 from torch_reuse.solver.solver import Iterate, Report

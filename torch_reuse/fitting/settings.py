@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 from torch_reuse.fitting.sampler import Sampling
 from torch_reuse.framework import Mode, NoiseHook
-from torch_reuse.solver.catalyst import Acceleration
+from torch_reuse.solver.subproblems import Acceleration
 
 
 def check_number(name: str, value: Any, positive: bool = False) -> float:

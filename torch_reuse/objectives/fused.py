@@ -46,8 +46,9 @@ def add_fused(
     if isinstance(loss, Formula):
         (y, shares), kind, shape = loss.fold(rows.targets, rows.weight), loss.kind, loss.shape
     else:
-        shares = loss.row_mass(rows.targets) * (1.0 if rows.weight is None else rows.weight)
-        y, kind, shape = rows.targets * (shares != 0), SOFTMAX, 0.0  # type: ignore[assignment]
+        mass = torch.as_tensor(loss.row_mass(rows.targets), device="cpu")
+        shares = mass if rows.weight is None else mass * rows.weight
+        y, kind, shape = rows.targets * (shares != 0), SOFTMAX, 0.0
     per_row = [x.numpy()] + [
         _ABSENT if part is None else part.reshape(len(x), -1).double().contiguous().numpy()
         for part in (y, shares, rows.offset)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -15,8 +16,8 @@ from torch_reuse.objectives.linear import LinearObjective
 from torch_reuse.objectives.objective import Moments, Objective
 from torch_reuse.solver.blocks import Block, Dense, Diagonal, LowRank
 from torch_reuse.solver.metric import (
-    FlatMetric,
     EVERY_OUTPUT,
+    FlatMetric,
     Group,
     LinearMetric,
     Metric,
@@ -38,14 +39,14 @@ class Plan:
 
     Attributes:
         cost: of building the metric, in passes.
-        exact_affordable: whether a pass could gather the curvature of all rows.
+        exact_cost: of gathering the curvature of all rows; infinite if it would not fit.
         inner_steps: the most steps on the cache for one sub-problem.
         checking_steps: the most for one check of the gap.
     """
 
     form: Form
     cost: float
-    exact_affordable: bool
+    exact_cost: float
     inner_steps: int = 8
     checking_steps: int = 50
 
@@ -54,7 +55,7 @@ def choose_plan(local: Local, rows: int) -> Plan:
     objective, cached = local.cache.objective, local.cache.rows
     if not isinstance(objective, LinearObjective):
         form: Form = "blocks" if objective.size <= 128 else "diagonal"
-        return Plan(form, min(objective.size, 128) * cached / rows + 1, False, 100, 300)
+        return Plan(form, min(objective.size, 128) * cached / rows + 1, math.inf, 100, 300)
     x, width, outputs = local.cache.parts[0].inputs, objective.width, objective.outputs
     sparse = isinstance(x, SparseRows)
     stored = 8 * len(x.values) / cached if sparse else width
@@ -62,7 +63,8 @@ def choose_plan(local: Local, rows: int) -> Plan:
     block = cached * width**2 + 2 * width**3
     budget = max(_ALWAYS_AFFORDABLE, 30 * one_pass)
     block_bytes = 3 * 8 * width**2
-    exact = outputs * block_bytes <= METRIC_BYTES and outputs * rows * width**2 <= 20 * budget
+    fits = outputs * block_bytes <= METRIC_BYTES
+    exact = outputs * (2 * rows * width**2 + block) / one_pass if fits else math.inf
     alike = getattr(objective.loss, "kind", None) == formulas.SQUARED
     separate = outputs == 1 or (not alike and cached >= outputs * width / 2)
     if separate and outputs * block_bytes <= 2 * METRIC_BYTES and outputs * block / 3 <= budget:

@@ -13,7 +13,6 @@ from torch_reuse.objectives.linear import LinearObjective
 from torch_reuse.objectives.objective import Moments
 from torch_reuse.solver.blocks import Block, Diagonal
 
-
 EVERY_OUTPUT = slice(None)
 
 

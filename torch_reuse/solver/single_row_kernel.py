@@ -10,7 +10,6 @@ from torch_reuse.objectives.cpu.jit import compiled
 from torch_reuse.objectives.formulas import SOFTMAX, terms
 
 
-
 @compiled
 def single_row_steps(
     x: Any,
