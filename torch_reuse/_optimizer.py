@@ -21,7 +21,7 @@ from torch_reuse.fitting.sampler import Sampling
 from torch_reuse.fitting.settings import PaperSettings, Settings, check_count, check_number
 from torch_reuse.framework import Mode, NoiseHook
 from torch_reuse.framework._result import Result
-from torch_reuse.solver.catalyst import Acceleration
+from torch_reuse.solver.subproblems import Acceleration
 
 _KEY = "torch_reuse_rank_"
 

@@ -1,5 +1,7 @@
 """Saving, resuming and interrupting a fit."""
 
+import gc
+import inspect
 import io
 import itertools
 import subprocess
@@ -305,3 +307,41 @@ def test_ctrl_c_within_the_solver_s_step_keeps_the_point_just_checked(looped):
     assert optimizer.result.objective == pytest.approx(checked.objective)
     for model, *_, going_on in (resumed(snapshot(*arguments), set_up(CASE)), arguments):  # noqa: B020
         assert going_on.solve().converged and CASE.gap(model) < WITHIN
+
+
+class Interrupter:
+    """Raises Ctrl-C on entering the library's ``at``-th function."""
+
+    def __init__(self, at):
+        self.at, self.calls = at, 0
+
+    def __call__(self, frame, event, _):
+        generator = frame.f_code.co_flags & inspect.CO_GENERATOR  # may be running as a finaliser
+        if frame.f_globals.get("__name__", "").startswith("torch_reuse") and not generator:
+            self.calls += 1
+            if self.calls == self.at:
+                raise KeyboardInterrupt
+
+    def run(self, work):
+        before = sys.gettrace()
+        gc.disable()
+        sys.settrace(self)
+        try:
+            work()
+        finally:
+            sys.settrace(before)
+            gc.enable()
+
+
+@pytest.mark.parametrize("kind", ["plain", "scored stream"])
+def test_ctrl_c_anywhere(kind):
+    fresh(kind)[-1].solve()  # compiles the kernels
+    whole = Interrupter(None)
+    whole.run(fresh(kind)[-1].solve)
+    for at in range(1, whole.calls - 50, whole.calls // 25):
+        model, *_, optimizer = fresh(kind)
+        with pytest.raises(KeyboardInterrupt):
+            Interrupter(at).run(optimizer.solve)
+        checked = [CASE.objective(CASE.model()), *(p.objective for p in optimizer.result.history)]
+        assert CASE.objective(model) <= min(checked) + 1e-7, at
+        assert optimizer.solve().converged and CASE.gap(model) < WITHIN, at

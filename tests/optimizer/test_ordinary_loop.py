@@ -12,6 +12,7 @@ from loop_tools import (
     Rows,
     epoch,
     flat,
+    part,
     probe,
     probe_gap,
     set_up,
@@ -432,3 +433,30 @@ def test_a_lightning_trainer_fits_and_resumes(tmp_path):
     passes = CASE.fit(cache_size=30)[1].passes
     assert trainer.optimizers[0].result.passes == passes == trainer.current_epoch + 1
     assert CASE.gap(model) < WITHIN
+
+
+def test_row_weights_and_a_summed_loss():
+    counts = torch.arange(300) % 3
+    loader = shuffled(TensorDataset(*CASE.tensors(), counts.float()))
+    model, criterion = CASE.model(), nn.BCEWithLogitsLoss(reduction="sum")
+    optimizer = CASE.optimizer(model, loader, criterion, weight_decay=300 * CASE.l2)
+
+    def unweighted(model, loader, *rest):
+        epoch(model, (batch[:2] for batch in loader), *rest)
+
+    train(model, loader, criterion, optimizer, unweighted)
+    assert part(CASE, np.repeat(np.arange(300), counts)).gap(model) < WITHIN
+
+
+def test_a_model_with_two_inputs():
+    class Joining(nn.Sequential):
+        def forward(self, left, right):
+            return super().forward(torch.cat([left, right], 1))
+
+    def halves(x):
+        return x[:, :2], x[:, 2:]
+
+    model = Joining(CASE.model())
+    *_, optimizer = arguments = set_up(CASE, model=model, unpack=lambda b: (halves(b[0]), b[1]))
+    epochs = train(*arguments, looping(lambda f, criterion, x, y: criterion(f(*halves(x)), y)))
+    assert CASE.gap(model[0]) < WITHIN and optimizer.result.passes == epochs + 1
