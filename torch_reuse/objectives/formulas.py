@@ -55,6 +55,12 @@ def logistic(z: Any, y: Any) -> tuple[Any, Any, Any]:
     return log1p(odds) + linear * z, linear + where(positive, -rarer, rarer), rarer * (1 - rarer)
 
 
+@register_jitable(**_INLINE)
+def poisson(z: Any, y: Any) -> tuple[Any, Any, Any]:
+    mean = exp(z)
+    return mean - y * z, mean - y, mean
+
+
 @register_jitable(**OPTIONS)
 def terms(kind: int, z: Any, y: Any, shape: float) -> tuple[Any, Any, Any]:
     if kind == SQUARED:
@@ -63,8 +69,7 @@ def terms(kind: int, z: Any, y: Any, shape: float) -> tuple[Any, Any, Any]:
     if kind == LOGISTIC:
         return logistic(z, y)
     if kind == POISSON:
-        mean = exp(z)
-        return mean - y * z, mean - y, mean
+        return poisson(z, y)
     if kind == GAMMA:
         ratio = y * exp(-z)
         return ratio + z, 1 - ratio, ratio

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_reuse.data.devices import wide_dtype
-from torch_reuse.objectives import formulas
+from torch_reuse.objectives import features, formulas
+from torch_reuse.objectives.cpu.dense import pointwise_terms
 from torch_reuse.objectives.loss import Derivatives, Loss, wide_sum
 
 Domain = tuple[str, Callable[[Tensor], Tensor]]
@@ -75,7 +76,12 @@ class Formula(Elementwise):
         self.smoothness = _SMOOTHNESS.get(kind)
 
     def terms(self, z: Tensor, y: Tensor, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        return formulas.terms(self.kind, z, y, self.shape)
+        if not features.uses_kernels(z.device):
+            return formulas.terms(self.kind, z, y, self.shape)
+        out = z.new_empty((3, *z.shape))
+        flat = (part.detach().contiguous().numpy().reshape(-1) for part in (z, y))
+        pointwise_terms(self.kind, self.shape, *flat, out.numpy().reshape(3, -1))
+        return out[0], out[1], out[2]
 
 
 class Logistic(Formula):

@@ -10,6 +10,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+_LARGE = 256
+
 
 class Block(Protocol):
     def multiply(self, rows: Tensor) -> Tensor: ...
@@ -34,6 +36,19 @@ class Diagonal:
         return self
 
 
+def _unit_cholesky(gram: Tensor, inverse_roots: Tensor) -> Tensor:
+    unit = (gram * inverse_roots[..., None]).mul_(inverse_roots[..., None, :])
+    unit.diagonal(0, -2, -1).fill_(1)
+    jitter = gram.shape[-1] * torch.finfo(gram.dtype).eps / 16
+    while True:
+        # The transpose is the same matrix, in the order that LAPACK wants.
+        factor, failed = torch.linalg.cholesky_ex(unit.mT)
+        if not failed.any():
+            return factor
+        jitter *= 16
+        unit.nan_to_num_(0, 0, 0).diagonal(0, -2, -1).fill_(1 + jitter)
+
+
 class Dense:
     """``gram + diag(extra)``, scaled to a unit diagonal and factored in ``gram``'s dtype.
 
@@ -47,16 +62,12 @@ class Dense:
         self._gram, self._extra = gram, extra
         self._roots = (gram.diagonal(0, -2, -1).clamp(min=0) + extra).sqrt()
         inverse = self._roots.reciprocal().to(gram.dtype)
-        unit = (gram * inverse[..., None]).mul_(inverse[..., None, :])
-        unit.diagonal(0, -2, -1).fill_(1)
-        jitter = gram.shape[-1] * torch.finfo(gram.dtype).eps / 16
-        while True:
-            # The transpose is the same matrix, in the order that LAPACK wants.
-            self._factor, failed = torch.linalg.cholesky_ex(unit.mT)
-            if not failed.any():
-                break
-            jitter *= 16
-            unit.nan_to_num_(0, 0, 0).diagonal(0, -2, -1).fill_(1 + jitter)
+        if gram.ndim == 2 or gram.shape[-1] < _LARGE:
+            self._factor = _unit_cholesky(gram, inverse)
+        else:  # one at a time, the work stays in cache and reuses its memory
+            self._factor = torch.empty_like(gram).mT
+            for factor, *arguments in zip(self._factor, gram, inverse, strict=True):
+                factor.copy_(_unit_cholesky(*arguments))
         self.smallest_pivot = float(self._factor.diagonal(0, -2, -1).min()) ** 2
 
     def _as_columns(self, rows: Tensor) -> Tensor:

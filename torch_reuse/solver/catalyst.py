@@ -7,6 +7,7 @@ sub-problem. Otherwise the solver retreats, so a poor cache costs passes and not
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -116,10 +117,12 @@ class Catalyst(Solver):
         step, promise = self.inner.solve(self.best)
         self.state.estimate = promise if promise >= 0 else math.inf
         verdict = self._referee().verdict()
-        if verdict is None:
-            self._try(self.inner.next_point(self.best, step, promise, perturb))
-        else:
+        if verdict is not None:
             self._obey(verdict)
+            return
+        small = self.inner.is_small(promise, self.baseline.scale(self.best.value))
+        point = self.inner.next_point(self.best, step, promise, small, perturb)
+        self._try(point, rebuild=lambda rounded: self.inner.is_stale_at(rounded, small))
 
     def _retreat(self, trial: Iterate, perturb: Perturb) -> None:
         """Learn from a mild failure, and back away from a bad or repeated one."""
@@ -141,15 +144,14 @@ class Catalyst(Solver):
             state.caution, state.blend = min(10 * state.caution, 1e4), None
         ascent = float(trial.gradient @ step) + kinks
         length = shortened(descent, rise, ascent, least=0.1 ** (1 + state.failures // 4))
-        self._try(best.point + length * step, rebuild=True)
+        self._try(best.point + length * step, rebuild=lambda _: True)
 
-    def _try(self, point: Tensor, rebuild: bool = False) -> None:
+    def _try(self, point: Tensor, rebuild: Callable[[Tensor], bool]) -> None:
         point = self.objective.representable(point, self.inner.geometry.curvature.moments)
         if torch.equal(point, self.best.point):
             self._obey(self._referee().on_stall())
         else:
-            detail = MOMENTS if rebuild or self.inner.is_stale_at(point) else GRADIENT
-            self._request(point, detail, "step")
+            self._request(point, MOMENTS if rebuild(point) else GRADIENT, "step")
 
     def _obey(self, verdict: Verdict) -> None:
         state = self.state

@@ -155,8 +155,11 @@ class LinearCurvature:
         if moments.gram is not None or self._form == "diagonal":
             return moments.gram
         if self._form == "blocks":
-            pairs = zip(curvature.T, moments.mean, strict=True)
-            return torch.stack([self._gram(h, mean) for h, mean in pairs])
+            outputs, width = moments.mean.shape
+            grams = moments.mean.new_empty((outputs, width, width), dtype=self._dtype)
+            for gram, h, mean in zip(grams, curvature.T, moments.mean, strict=True):
+                gram.copy_(self._gram(h, mean))
+            return grams
         pooled = curvature.mean(1), moments.total @ moments.mean / moments.total.sum()
         return self._gram(*pooled) if self._form == "shared" else self._factor(*pooled)
 

@@ -21,6 +21,7 @@ Acceleration = Literal["quasi_newton", "momentum"]
 
 _REBUILD_DRIFT = 0.3
 _REBUILD_EVERY = 15
+_CHEAP = 0.1  # of a pass
 
 
 class Subproblems:
@@ -126,10 +127,17 @@ class Subproblems:
         state.blend = None
         return self._step(anchor)
 
-    def next_point(self, anchor: Iterate, step: Tensor, promise: float, perturb: Perturb) -> Tensor:
-        state = self._state
+    def is_small(self, promise: float, scale: float) -> bool:
+        """Whether a step is too small to leave the parabola, and consulting the cache costs time."""
+        return promise < 1e-4 * scale and self.geometry.plan.cost >= _CHEAP
+
+    def next_point(
+        self, anchor: Iterate, step: Tensor, promise: float, small: bool, perturb: Perturb
+    ) -> Tensor:
+        state, length = self._state, 1.0
         calibrated = bool(len(state.secants) or state.blend) or not self._metric_is_crude()
-        length = inner.step_length(self.view.at(anchor.point), step, 2 * promise, calibrated)
+        if not (small and calibrated):
+            length = inner.step_length(self.view.at(anchor.point), step, 2 * promise, calibrated)
         if self._penalty.l1 is not None and length > 0.7:  # only a full step lands on the zeros
             length = 1.0
         solution = perturb(anchor.point + length * step)
@@ -141,10 +149,10 @@ class Subproblems:
             return solution
         return solution + state.streak / (state.streak + 3) * (solution - previous)
 
-    def is_stale_at(self, point: Tensor) -> bool:
+    def is_stale_at(self, point: Tensor, small: bool) -> bool:
         """Whether to build the metric again there."""
         geometry = self.geometry
         cost = geometry.plan.cost
-        if cost < 0.1 or self._state.age >= max(_REBUILD_EVERY, 3 * cost):
+        if cost < _CHEAP or self._state.age >= max(_REBUILD_EVERY, 3 * cost):
             return True
-        return inner.drift(self.view.at(point), geometry.local) > _REBUILD_DRIFT
+        return not small and inner.drift(self.view.at(point), geometry.local) > _REBUILD_DRIFT

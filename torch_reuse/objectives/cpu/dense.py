@@ -10,7 +10,7 @@ import numpy as np
 from torch_reuse.objectives.cpu import simd
 from torch_reuse.objectives.cpu.elementary import exp
 from torch_reuse.objectives.cpu.jit import compiled, inlined, part
-from torch_reuse.objectives.formulas import LOGISTIC, SOFTMAX, TAIL, logistic, terms
+from torch_reuse.objectives.formulas import LOGISTIC, POISSON, SOFTMAX, TAIL, logistic, poisson, terms
 
 # Rows of weights and sums are padded with zeros to a multiple of four vectors.
 PADDING_BYTES = 4 * simd.VECTOR_BYTES
@@ -143,16 +143,27 @@ def _correlate(block: Any, count: int, r: Any, sums: Any, x: Any, cursor: int, e
 
 @part
 def _pointwise(kind: int, shape: float, z: Any, y: Any, loss: Any, r: Any, h: Any) -> None:
-    if kind == LOGISTIC:  # a loop of its own vectorises
+    simd.prefer_wide()
+    if kind == LOGISTIC:  # loops of their own vectorise
         for i in range(len(z)):
             loss[i], r[i], h[i] = logistic(z[i], y[i])
+    elif kind == POISSON:
+        for i in range(len(z)):
+            loss[i], r[i], h[i] = poisson(z[i], y[i])
     else:
         for i in range(len(z)):
             loss[i], r[i], h[i] = terms(kind, z[i], y[i], shape)
 
 
+@compiled
+def pointwise_terms(kind: int, shape: float, z: Any, y: Any, out: Any) -> None:
+    """The losses, residuals and curvatures of flat float64 arrays, in the rows of ``out``."""
+    _pointwise(kind, shape, z, y, out[0], out[1], out[2])
+
+
 @part
 def _softmax(z: Any, labels: Any, loss: Any, r: Any, h: Any) -> None:
+    simd.prefer_wide()
     classes, rows = z.shape
     top, total = h[0], loss[0]
     for i in range(rows):
@@ -189,17 +200,11 @@ def _gather(source: Any, first: int, count: int, out: Any) -> None:
 def _sweep(data: Any, model: Any, scratch: Any, scalars: Any, vectors: Any) -> None:
     (x, y, weight, offset), (shift, w, bias, kind, shape) = data, model
     block, partial, narrow, wide = scratch
+    simd.prefer_wide()
     (depth, outputs, padded), rows = vectors.shape, len(block)
     margins, narrow_r, narrow_h = narrow[0], narrow[1], narrow[2]
-    z, targets, shares, offsets, loss, r, h = (
-        wide[0],
-        wide[1],
-        wide[2],
-        wide[3],
-        wide[4],
-        wide[5],
-        wide[6],
-    )
+    z, targets, shares, offsets = wide[0], wide[1], wide[2], wide[3]
+    loss, r, h = wide[4], wide[5], wide[6]
     for first in range(0, len(x), rows):
         count = min(rows, len(x) - first)
         start, end = (first + rows) * x.shape[1], (first + 2 * rows) * x.shape[1]
@@ -267,7 +272,7 @@ def fused_pass(
     columns and of their squares.
     """
     (outputs, padded), depth = weights.shape, len(vectors)
-    rows = 32 if padded * weights.itemsize <= 1024 or outputs > 1 else 16
+    rows = 32 if padded * weights.itemsize <= 1024 else 16
     block, w = _aligned_zeros(rows, padded, weights), _aligned_zeros(outputs, padded, weights)
     partial = _aligned_zeros(depth * outputs, padded, weights).reshape(depth, outputs, padded)
     narrow, wide = np.zeros((3, outputs, rows), w.dtype), np.zeros((7, outputs, rows))

@@ -145,6 +145,17 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefer_wide(_: Any) -> Any:
+    """Let the calling function's own loops use 64-byte registers, which LLVM otherwise avoids."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # llvmlite's own add() only knows attributes without a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.none(), build
+
+
+@intrinsic
 def power_of_two(_: Any, exponent: Any) -> Any:
     """For a whole float64 exponent from -1022 to 1023."""
 
