@@ -164,6 +164,7 @@ def test_a_kinked_loss_claims_convergence_only_at_its_minimum(criterion):
     best = np.abs(QuantileRegressor(alpha=0).fit(X, y[:, 0]).predict(X) - y[:, 0].numpy()).mean()
     gap = (result.objective - best) / (float((y - y.median()).abs().mean()) - best)
     assert gap < (1e-6 if result.converged else 0.1)
+    assert result.status != "precision_limit"
 
 
 def test_a_pointwise_loss_must_not_reduce():

@@ -12,6 +12,7 @@ from reference import make_case
 from torch import nn
 
 from torch_reuse import losses
+from torch_reuse.data import fingerprint
 from torch_reuse.data.batch import Batch, as_column
 from torch_reuse.fitting.problem import build_objective
 from torch_reuse.objectives import features, linear
@@ -86,6 +87,22 @@ def test_dense_kernel_on_strided_rows_of_other_dtypes(monkeypatch, dtype):
 def test_sparse_kernels(monkeypatch, outputs):
     x = torch.randn(3000, 200, generator=torch.Generator().manual_seed(1))
     assert_paths_agree(monkeypatch, (x * (x > 0.5)).to_sparse(), outputs, True, True)
+
+
+def test_compiled_checksums_are_those_of_other_devices(monkeypatch):
+    x = torch.randn(300, 131, generator=torch.Generator().manual_seed(1))
+    compiled = fingerprint.input_hashes((x,))
+    monkeypatch.setattr(fingerprint, "_WORTH_COMPILING", math.inf)
+    assert torch.equal(compiled, fingerprint.input_hashes((x,)))
+    assert len(compiled.unique()) == 300
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
+def test_columns_stored_one_after_another(loss):
+    case = make_case(loss, 60_000, 20)
+    case.X = np.asfortranarray(case.X + np.float32(50))
+    model, result = case.fit()
+    assert result.converged and case.gap(model) < 2e-6
 
 
 def test_polynomials_match_the_c_library():

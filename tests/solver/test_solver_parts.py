@@ -143,6 +143,20 @@ def test_a_linear_head_on_a_frozen_backbone(hidden_head):
     assert torch.equal(backbone[0].weight, frozen)
 
 
+def test_small_batches_of_a_stream_that_refills_one_buffer_are_joined_intact():
+    case = make_case("logistic", 1000)
+    x, y = case.tensors()
+
+    class Refilling:
+        def __iter__(self):
+            buffers = torch.empty(10, 6), torch.empty(10, 1)
+            for pieces in zip(x.split(10), y.split(10), strict=True):
+                yield [buffer.copy_(piece) for buffer, piece in zip(buffers, pieces, strict=True)]
+
+    model, result = case.fit(loader=Refilling())
+    assert result.converged and case.gap(model) < 2e-6
+
+
 def test_flatten_and_no_bias():
     case = make_case("squared", 3000, 6, 1e-2, dtype=np.float64)
     x, y = case.tensors()

@@ -13,11 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_reuse._jit import compiled
 from torch_reuse.data.batch import Batch, Column, columns, input_columns
 from torch_reuse.data.sparse import SparseRows
 
 # Checksums travel between ranks as float64, where sums of numbers this small stay exact.
 _MODULUS = 1 << 40
+_WORTH_COMPILING = 1 << 14
 
 
 @lru_cache(maxsize=64)
@@ -29,9 +31,30 @@ def _multipliers(width: int, device: torch.device) -> Tensor:
     return torch.from_numpy(mixed.astype(np.int32) | 1).to(device)
 
 
+def _bits(values: Tensor) -> Tensor:
+    return values.to(torch.float32).contiguous().view(torch.int32)
+
+
 def _scramble(values: Tensor) -> Tensor:
-    bits = values.to(torch.float32).contiguous().view(torch.int32)
+    bits = _bits(values)
     return (bits >> 15).bitwise_xor_(bits)
+
+
+@compiled
+def _scrambled_products(bits: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    sums = np.empty(len(bits), np.int32)
+    for i in range(len(bits)):
+        total = 0  # its low 32 bits are what counts
+        for j in range(bits.shape[1]):
+            total += np.int32(((bits[i, j] >> 15) ^ bits[i, j]) * multipliers[j])
+        sums[i] = total
+    return sums
+
+
+def _block_hashes(block: Tensor, multipliers: Tensor) -> Tensor:
+    if block.device.type == "cpu" and block.numel() >= _WORTH_COMPILING:
+        return torch.from_numpy(_scrambled_products(_bits(block).numpy(), multipliers.numpy()))
+    return _scramble(block).mul_(multipliers).sum(1, dtype=torch.int32)
 
 
 def _column_hashes(column: Column) -> Tensor:
@@ -41,7 +64,7 @@ def _column_hashes(column: Column) -> Tensor:
     rows = column.reshape(len(column), -1)
     multipliers = _multipliers(rows.shape[1], rows.device)
     blocks = rows.split(max(1, (1 << 20) // max(rows.shape[1], 1)))
-    return torch.cat([_scramble(b).mul_(multipliers).sum(1, dtype=torch.int32) for b in blocks])
+    return torch.cat([_block_hashes(block, multipliers) for block in blocks])
 
 
 def _mix(hashes: Tensor, parts: Iterable[Column]) -> Tensor:

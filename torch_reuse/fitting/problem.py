@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse.data.batch import Batch, move, row_count, take
+from torch_reuse.data.coalesce import coalesced
 from torch_reuse.data.fingerprint import Fingerprint, row_hashes, wrapped
 from torch_reuse.data.ranks import Ranks
 from torch_reuse.data.sources import Source
@@ -199,7 +200,8 @@ class Problem:
         def read() -> None:
             check_modes(self.model)
             fingerprint = Fingerprint()
-            for batch in filter(row_count, self.source.sweep() if batches is None else batches):
+            given = filter(row_count, self.source.sweep() if batches is None else batches)
+            for batch in coalesced(given) if self._bare else given:
                 if hashing:
                     fingerprint.add(*row_hashes(batch))
                 rows = self.encode(batch)

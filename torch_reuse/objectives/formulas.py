@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from numba.extending import overload, register_jitable
 
+from torch_reuse._jit import OPTIONS
 from torch_reuse.objectives.cpu import elementary
-from torch_reuse.objectives.cpu.jit import OPTIONS
 
 SQUARED, LOGISTIC, POISSON, GAMMA, TWEEDIE, NEGATIVE_BINOMIAL, HUBER, SQUARED_HINGE = range(8)
 SOFTMAX = -1  # not pointwise, but the kernels know it

@@ -18,6 +18,7 @@ from torch_reuse.objectives.softmax import Softmax
 
 # Weights much larger than this fall out of a core's cache, and a blocked product does better.
 _MOST_WEIGHTS = 1 << 17
+_FEW_ROWS = 256
 _WORK_PER_TASK = 1 << 17
 _TASKS_PER_THREAD = 4
 _ABSENT = np.empty((0, 1))
@@ -26,6 +27,9 @@ _ABSENT = np.empty((0, 1))
 def can_fuse(loss: Loss, rows: Batch, weights: Tensor) -> bool:
     x = rows.inputs
     if not (isinstance(x, Tensor) and features.uses_kernels(x.device)):
+        return False
+    # Columns stored one after another, as pandas gives them, are read faster than transposed.
+    if x.stride(0) < x.stride(1) and len(x) > _FEW_ROWS:
         return False
     if len(weights) > 1 and weights.numel() > _MOST_WEIGHTS:
         return False

@@ -177,7 +177,14 @@ class LinearCurvature:
         factor = combine(torch.randn(len(x), rank, generator=fixed, device="cpu").to(roots))
         directions = factor / scale
         factor = combine(roots * (features.margins(x, directions) - directions @ centre))
-        return factor.to(self._objective.wide)
+        factor = factor.to(self._objective.wide)
+        # In a cache with fewer rows than columns, noise alone gives each direction this much.
+        values, mixtures = torch.linalg.eigh((factor / scale) @ factor.T)
+        left = float((self.moments.spread.mean(0) / scale).sum() - values.sum())
+        cached = float(weights.sum() ** 2 / (weights**2).sum())
+        noise = max(left, 0) / max(cached - rank, 1)
+        kept = (1 - noise / values.clamp(min=1e-300)).clamp(min=0).sqrt()
+        return (kept[:, None] * mixtures.T @ factor)[kept > 0] if kept.any() else 0 * factor[:1]
 
     def _extra(self, covered: Tensor, damping: float) -> Tensor:
         """The exact diagonal's excess over what the cache shows, plus the damping."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_reuse.objectives.cpu.jit import compiled
+from torch_reuse._jit import compiled
 from torch_reuse.objectives.formulas import SOFTMAX, terms
 
 

@@ -69,7 +69,9 @@ class Referee:
 
     def _looks_kinked(self) -> bool:
         """Secants across a kink shrink the estimate without limit, while the gradient stays."""
-        return not self._objective.convex and self._state.doubt[0] > 1e6
+        if self._objective.convex:  # the built-in losses, which are all smooth
+            return False
+        return self._state.doubt[0] > 1e6 or not self._inner.geometry.local.curvature.any()
 
     def _float64(self) -> Remedy | None:
         return None if self._state.request.precise else Remedy.FLOAT64

@@ -155,4 +155,6 @@ class Subproblems:
         cost = geometry.plan.cost
         if cost < _CHEAP or self._state.age >= max(_REBUILD_EVERY, 3 * cost):
             return True
-        return not small and inner.drift(self.view.at(point), geometry.local) > _REBUILD_DRIFT
+        # Leading directions hardly depend on how the rows are weighted.
+        limit = 1.0 if geometry.plan.form == "low_rank" else _REBUILD_DRIFT
+        return not small and inner.drift(self.view.at(point), geometry.local) > limit

@@ -7,10 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from torch_reuse._jit import compiled, inlined, part
 from torch_reuse.objectives.cpu import simd
 from torch_reuse.objectives.cpu.elementary import exp
-from torch_reuse.objectives.cpu.jit import compiled, inlined, part
-from torch_reuse.objectives.formulas import LOGISTIC, POISSON, SOFTMAX, TAIL, logistic, poisson, terms
+from torch_reuse.objectives.formulas import (
+    LOGISTIC,
+    POISSON,
+    SOFTMAX,
+    TAIL,
+    logistic,
+    poisson,
+    terms,
+)
 
 # Rows of weights and sums are padded with zeros to a multiple of four vectors.
 PADDING_BYTES = 4 * simd.VECTOR_BYTES
@@ -272,7 +280,8 @@ def fused_pass(
     columns and of their squares.
     """
     (outputs, padded), depth = weights.shape, len(vectors)
-    rows = 32 if padded * weights.itemsize <= 1024 else 16
+    row_bytes = padded * weights.itemsize
+    rows = 32 if row_bytes <= 1024 else 16 if outputs > 1 else 8 if row_bytes <= 4096 else 4
     block, w = _aligned_zeros(rows, padded, weights), _aligned_zeros(outputs, padded, weights)
     partial = _aligned_zeros(depth * outputs, padded, weights).reshape(depth, outputs, padded)
     narrow, wide = np.zeros((3, outputs, rows), w.dtype), np.zeros((7, outputs, rows))

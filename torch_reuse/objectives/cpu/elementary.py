@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from torch_reuse.objectives.cpu.jit import inlined
+from torch_reuse._jit import inlined
 from torch_reuse.objectives.cpu.simd import power_of_two
 
 _LOG2 = math.log(2)

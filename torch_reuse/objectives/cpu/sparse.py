@@ -1,4 +1,7 @@
-"""Products with compressed sparse rows, summed in float64."""
+"""Products with compressed sparse rows, summed in float64.
+
+Indices are made unsigned, which spares numba a check for negative ones at every entry.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_reuse.objectives.cpu.jit import compiled
+from torch_reuse._jit import compiled
 
 
 @compiled
@@ -15,8 +18,8 @@ def margins(starts: Any, columns: Any, values: Any, w: Any, out: Any) -> None:
     for i in range(len(starts) - 1):
         for k in range(w.shape[1]):
             total = 0.0
-            for entry in range(starts[i], starts[i + 1]):
-                total += values[entry] * w[columns[entry], k]
+            for entry in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
+                total += values[entry] * w[np.uintp(columns[entry]), k]
             out[i, k] = total
 
 
@@ -26,6 +29,6 @@ def correlate(starts: Any, columns: Any, values: Any, r: Any, squared: bool, out
     for i in range(len(starts) - 1):
         for k in range(r.shape[1]):
             residual = r[i, k]
-            for entry in range(starts[i], starts[i + 1]):
+            for entry in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
                 value = np.float64(values[entry])
-                out[columns[entry], k] += (value * value if squared else value) * residual
+                out[np.uintp(columns[entry]), k] += (value * value if squared else value) * residual
