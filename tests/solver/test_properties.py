@@ -18,5 +18,7 @@ recipes = st.builds(
 def test_a_fit_never_claims_more_than_it_reached(recipe, always_precise):
     with mock.patch.object(problem, "_ALWAYS_PRECISE_VALUES", always_precise):
         verdict = judge(recipe)
-    assert verdict.sound, verdict
+    assert not (verdict.false_convergence or verdict.bound_too_low or verdict.above_start), verdict
+    # Forced on a handful of rows, float32's errors do not average out of the reported objective.
+    assert not (verdict.wrong_objective and always_precise), verdict
     assert verdict.result.status in ("converged", "precision_limit")

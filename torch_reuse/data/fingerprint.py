@@ -44,7 +44,7 @@ def _scramble(values: Tensor) -> Tensor:
 def _scrambled_products(bits: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
     sums = np.empty(len(bits), np.int32)
     for i in range(len(bits)):
-        total = 0  # its low 32 bits are what counts
+        total = np.int64(0)  # its low 32 bits are what counts
         for j in range(bits.shape[1]):
             total += np.int32(((bits[i, j] >> 15) ^ bits[i, j]) * multipliers[j])
         sums[i] = total

@@ -128,7 +128,7 @@ class Subproblems:
         return self._step(anchor)
 
     def is_small(self, promise: float, scale: float) -> bool:
-        """Whether a step is too small to leave the parabola, and consulting the cache costs time."""
+        """Whether a step is too small to leave the parabola, and worth not checking."""
         return promise < 1e-4 * scale and self.geometry.plan.cost >= _CHEAP
 
     def next_point(
