@@ -27,8 +27,8 @@ from torch_reuse import ReuseCatalyst
 
 TARGETS = (1e-4, 1e-6)
 OURS = "ReuseCatalyst"
-CAPS = {"fashion10": 40, "probe100": 60, "wide": 30, "movies": 4, "digits": 1, "breast-cancer": 1}
-DEFAULT_CAP = 8
+CAPS = {"fashion10": 30, "probe100": 45, "wide": 15, "movies": 3, "digits": 1, "breast-cancer": 1}
+DEFAULT_CAP = 6
 
 
 @dataclass

@@ -25,6 +25,7 @@ from torch import nn
 from torch_reuse import ArrayDataset, ReuseCatalyst, _path, regularization_path
 
 GAP = 1e-6
+SLOW_SECONDS = 25  # a peer that takes longer is given no tighter tolerance
 
 
 def timed(work, repeats):
@@ -154,10 +155,13 @@ class SparseProblem:
         for tol in np.logspace(-1, -12, 23):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the gap is measured instead
-                gap = self.gap(peer.set_params(tol=tol).fit(A, self.y).coef_.ravel())
-            if gap <= GAP:
+                peer.set_params(tol=tol)
+                _, seconds = timed(lambda: peer.fit(A, self.y), 1)
+            gap = self.gap(peer.coef_.ravel())
+            if gap <= GAP or seconds > SLOW_SECONDS:
                 break
-        _, seconds = timed(lambda: peer.fit(A, self.y), repeats)
+        if seconds <= SLOW_SECONDS / 10:
+            _, seconds = timed(lambda: peer.fit(A, self.y), repeats)
         work = f"{np.max(peer.n_iter_)} iterations" + ("" if gap <= GAP else ", gap not reached")
         row(name, f"{tol:.0e}", work, f"{seconds:.2f}", f"{gap:.1e}")
 

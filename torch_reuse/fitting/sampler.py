@@ -25,6 +25,7 @@ Sampling = Literal["uniform", "smoothness", "sqrt_smoothness"]
 
 CACHE_BYTES = 256 << 20
 _MOST_AUTOGRAD_ROWS = 4096
+_BYTES_PER_OUTPUT = 32  # the solver keeps several predictors and derivatives for each cached row
 _CHECKED_ROWS = 64
 _CPU = torch.device("cpu")
 
@@ -86,6 +87,7 @@ class RowSampler:
             row_bytes = max(row_bytes, _row_bytes(self.problem.sample))
         linear = isinstance(objective, LinearObjective)
         if self.size is None:
+            row_bytes += _BYTES_PER_OUTPUT * objective.outputs
             count = automatic_size(rows, objective.size // objective.outputs + 1, row_bytes)
             return count if linear else min(count, _MOST_AUTOGRAD_ROWS)
         count, free = min(self.size, rows), free_memory(objective.device)

@@ -31,6 +31,7 @@ Form = Literal["blocks", "shared", "low_rank", "diagonal"]
 _READ = 40
 _ALWAYS_AFFORDABLE = 1e9
 _RANK = 128
+_BANDS = 5
 
 
 @dataclass(frozen=True)
@@ -62,14 +63,14 @@ def choose_plan(local: Local, rows: int) -> Plan:
     one_pass = (rows * (stored + 50) + 100 * width) * max(_READ, 4 * outputs) + 2e7
     block = cached * width**2 + 2 * width**3
     budget = max(_ALWAYS_AFFORDABLE, 30 * one_pass)
-    block_bytes = 3 * 8 * width**2
-    fits = outputs * block_bytes <= METRIC_BYTES
+    matrices = METRIC_BYTES // (8 * width**2)  # each Gram matrix has a Cholesky factor beside it
+    fits = 2 * outputs <= matrices
     exact = outputs * (2 * rows * width**2 + block) / one_pass if fits else math.inf
     alike = getattr(objective.loss, "kind", None) == formulas.SQUARED
     separate = outputs == 1 or (not alike and cached >= outputs * width / 2)
-    if separate and outputs * block_bytes <= 2 * METRIC_BYTES and outputs * block / 3 <= budget:
+    if separate and fits and outputs * block / 3 <= budget:
         return Plan("blocks", (1 + outputs / 3) * block / one_pass, exact, checking_steps=12)
-    if block_bytes <= METRIC_BYTES and block <= budget:
+    if 1 + (1 if alike else min(outputs, _BANDS)) <= matrices and block <= budget:
         return Plan("shared", block / one_pass, exact)
     if not sparse and 16 * _RANK * width <= METRIC_BYTES:
         return Plan("low_rank", 10 * _RANK * cached * width / one_pass, exact)
@@ -212,7 +213,7 @@ class LinearCurvature:
         extra = self._extra(gram.diagonal() if shared else (gram**2).sum(0), damping)
         scales = self.moments.total / self.moments.total.mean()
         # Outputs of similar curvature share one factorisation, which gets the penalty about right.
-        bands = (scales.log2() / 3).round().clamp(-3, 1)
+        bands = (scales.log2() / 3).round().clamp(2 - _BANDS, 1)
         groups = []
         for band in bands.unique():
             outputs = (bands == band).nonzero()[:, 0]

@@ -35,6 +35,16 @@ class Geometry:
             self.local, self.anchor.moments, self._l2, self.plan.form, self._precise
         )
 
+    @cached_property
+    def columns_per_row(self) -> float:
+        """How thinly the cache is spread. Rows count by their share of the curvature."""
+        h, objective = self.local.curvature, self.local.cache.objective
+        if self.plan.form != "blocks":
+            h = h.sum(1, keepdim=True)
+        shares = h / h.sum(0)
+        concentration = (shares**2).sum(0).nan_to_num(1).median()
+        return objective.size / objective.outputs * float(concentration)
+
     def metric(self, prox: float) -> Metric:
         if self._metric is None or self._metric[0] != prox:
             self._metric = prox, self.curvature.metric(prox)

@@ -50,12 +50,11 @@ class Subproblems:
         return self.view.geometry(self._state.anchor)
 
     def metric(self) -> Metric:
-        """Sets λ: negligible for a rich cache, and near 1 when it has fewer rows than columns."""
+        """Sets λ: negligible for a rich cache, and large enough to cover a poor one's errors."""
         state, cache = self._state, self.view.cache
         prox = 1e-12 if self.view.precise else 1e-6
         if not (state.exact or cache.whole or self.geometry.plan.form == "low_rank"):
-            width = cache.objective.size / cache.objective.outputs
-            prox = max(prox, 0.3 * (width / cache.rows) ** 4)
+            prox = max(prox, min(0.3, 0.1 * self.geometry.columns_per_row**2))
         state.prox = min(1.0, prox if state.caution == 1 else max(prox, 1e-4) * state.caution)
         return self.geometry.metric(state.prox)
 
