@@ -27,8 +27,9 @@ from torch_reuse import ReuseCatalyst
 
 TARGETS = (1e-4, 1e-6)
 OURS = "ReuseCatalyst"
-CAPS = {"fashion10": 30, "probe100": 45, "wide": 15, "movies": 3, "digits": 1, "breast-cancer": 1}
-DEFAULT_CAP = 6
+CAPS = {"fashion10": 25, "probe100": 45, "wide": 15, "movies": 3, "digits": 1, "breast-cancer": 1}
+DEFAULT_CAP = 5
+FACTORING = ("newton-cholesky", "glum")
 
 
 @dataclass
@@ -93,7 +94,7 @@ def run_peer(problem: Problem, solver: str, variant: str, run, cap: float, devic
             device=device,
             reached=lambda p: sum(gap(p) <= t for t in TARGETS),
         )
-        spaced = np.unique(np.linspace(0, len(points) - 1, min(len(points), 24)).astype(int))
+        spaced = np.unique(np.linspace(0, len(points) - 1, min(len(points), 16)).astype(int))
         curve = [(points[i].seconds, gap(points[i])) for i in spaced]
         reached = [first_within(points, spaced, gap, target) for target in TARGETS]
     return Run(solver, variant, reached, curve)
@@ -110,6 +111,12 @@ def first_within(points: list[Point], spaced, gap, target: float) -> Point | Non
     return points[good]
 
 
+def could_gain_from_float64(run: Run, cap: float) -> bool:
+    """Not if float32 used up its time far from the optimum, unless it had a matrix to factor."""
+    too_slow = run.reached[0] is None and bool(run.curve) and run.curve[-1][0] > 0.6 * cap
+    return not too_slow or run.solver.endswith(FACTORING)
+
+
 def compare(problem: Problem, wanted: list[str], cap: float, device: str) -> list[list[Run]]:
     """For each solver, its runs: one a variant, and two more of any that is near the lead."""
     solvers = [[run_ours(problem, device)]]
@@ -117,9 +124,12 @@ def compare(problem: Problem, wanted: list[str], cap: float, device: str) -> lis
     for name, (losses, variants) in PEERS.items():
         if problem.loss not in losses or not any(word in name for word in wanted):
             continue
-        if problem.outputs * problem.X.shape[1] > 5000 and name.endswith(("cholesky", "glum")):
+        if problem.outputs * problem.X.shape[1] > 5000 and name.endswith(FACTORING):
             continue  # one iteration would outlast the cap several times
-        runs = [run_peer(problem, name, *variant, cap, device) for variant in variants.items()]
+        runs: list[Run] = []
+        for variant, run in variants.items():
+            if variant != "float64" or could_gain_from_float64(runs[0], cap):
+                runs.append(run_peer(problem, name, variant, run, cap, device))
         best = min(runs, key=lambda run: run.seconds(1))
         if best.seconds(1) < min(1.5 * fastest, 5):
             again = name, best.variant, variants[best.variant], 1.5 * best.seconds(1) + 0.1, device

@@ -239,8 +239,8 @@ CLASSES = {"logistic", "softmax"}
 # name: (losses it has, its variants)
 PEERS = {
     **{
-        f"scikit-learn {solver}": (GLM, {d: partial(sklearn_traced, solver, dtype=d) for d in BOTH})
-        for solver in ("newton-cholesky", "newton-cg", "lbfgs")
+        f"scikit-learn {name}": (losses, {d: partial(sklearn_traced, name, dtype=d) for d in BOTH})
+        for name, losses in (("newton-cholesky", GLM), ("newton-cg", CLASSES), ("lbfgs", GLM))
     },
     "scikit-learn saga": (CLASSES, {d: partial(saga, dtype=d) for d in BOTH}),
     "glum": (BINARY, {d: partial(glum, dtype=d) for d in BOTH}),

@@ -25,7 +25,7 @@ from torch_reuse.objectives.linear import LinearObjective, choose_shift
 from torch_reuse.objectives.model import call_model, check_modes, check_repeatable
 from torch_reuse.objectives.objective import MOMENTS, Evaluation, Objective, Request, flatten
 
-# Below this many values, float64 arithmetic costs less than finding out whether it is needed.
+# Below this many rows times parameters, float64 costs less than finding out whether it is needed.
 _ALWAYS_PRECISE_VALUES = 1 << 20
 _SAMPLE_ROWS = 64
 EMPTY = "the loader is empty: it yields no rows to fit"
@@ -116,7 +116,7 @@ class Problem:
         """A pass at the leader's parameters."""
         objective = self.objective
         sizes = self.ranks.each(lambda: self.source.size or 0)
-        small = 0 < sum(sizes) * objective.size <= _ALWAYS_PRECISE_VALUES * objective.outputs
+        small = 0 < sum(sizes) * objective.size <= _ALWAYS_PRECISE_VALUES
         precise = small or not isinstance(objective, LinearObjective)
         shift = None
         if isinstance(objective, LinearObjective):
