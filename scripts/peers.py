@@ -6,6 +6,8 @@ at least as generous as the loosest tolerance that would have sufficed.
 
 from __future__ import annotations
 
+import ctypes
+import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -150,6 +152,12 @@ def glum(problem: Problem, dtype: str, cap: float, reached, **_) -> list[Point]:
     return _by_iterations(fit, cap, reached)
 
 
+def _restore_openmp() -> None:
+    """cyanure turns on dynamic teams, which would leave every later solver with one thread."""
+    if sys.platform == "linux" and hasattr(ctypes.CDLL(None), "omp_set_dynamic"):
+        ctypes.CDLL(None).omp_set_dynamic(0)
+
+
 def cyanure(problem: Problem, dtype: str, cap: float, reached, **_) -> list[Point]:
     from cyanure.estimators import Classifier
 
@@ -169,6 +177,7 @@ def cyanure(problem: Problem, dtype: str, cap: float, reached, **_) -> list[Poin
             verbose=False,
         )
         model.fit(X, y)
+        _restore_openmp()
         return np.asarray(model.coef_).T, model.intercept_, epochs
 
     return _by_iterations(fit, cap, reached)
