@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_reuse.data.batch import Column, take_column
 from torch_reuse.data.devices import wide_dtype
 from torch_reuse.data.sparse import SparseRows
-from torch_reuse.objectives.cpu import sparse
+from torch_reuse.objectives.cpu import products, sparse, symmetric
 from torch_reuse.objectives.cpu.threads import run_tasks
 
 _BLOCK_VALUES = 1 << 19
@@ -45,7 +45,8 @@ def margins(x: Column, w: Tensor) -> Tensor:
     """``x @ w.T`` for ``w`` of shape (outputs, width), in ``w``'s dtype."""
     if not isinstance(x, SparseRows):
         # With the rows innermost, this product and the loss that follows both vectorise.
-        return (w.to(x.dtype) @ x.T).T
+        compiled = uses_kernels(x.device) and products.suits(x, len(w))
+        return (products.margins(x, w) if compiled else w.to(x.dtype) @ x.T).T
     if not uses_kernels(x.device):
         return x.row_sums(x.values[:, None] * w.T[x.columns])
     out = w.new_empty((len(x), len(w)), dtype=torch.float64)
@@ -58,6 +59,8 @@ def correlate(x: Column, r: Tensor, squared: bool = False) -> Tensor:
     """``r.T @ x``, or the same with x's entries squared."""
     if not isinstance(x, SparseRows):
         r = r.to(x.dtype).T
+        if uses_kernels(x.device) and products.suits(x, len(r)):
+            return products.correlate(x, r, squared)
         if not squared:
             return r @ x
         size = max(256, _BLOCK_VALUES // x.shape[1])
@@ -66,8 +69,8 @@ def correlate(x: Column, r: Tensor, squared: bool = False) -> Tensor:
     wide = wide_dtype(x.device)
     if not uses_kernels(x.device):
         values = x.values.to(wide) ** (2 if squared else 1)
-        products = values[:, None] * r[x.entry_rows()]
-        return products.new_zeros(x.width, r.shape[1]).index_add_(0, x.columns, products).T
+        terms = values[:, None] * r[x.entry_rows()]
+        return terms.new_zeros(x.width, r.shape[1]).index_add_(0, x.columns, terms).T
     tasks, rows = _sparse_tasks(x), r.double().contiguous().numpy()
     out = r.new_zeros((len(tasks), x.width, r.shape[1]), dtype=wide)
     run_tasks(
@@ -93,9 +96,10 @@ def gram(
     x: Column, weights: Tensor, centre: Tensor, dtype: torch.dtype, rows: Tensor | None = None
 ) -> Tensor:
     """The sum of ``weights[i] * outer(x[i] - centre, x[i] - centre)``, over ``rows`` if given."""
-    width = x.shape[1]
+    width, roots, centre = x.shape[1], weights.sqrt().to(dtype), centre.to(dtype)
+    if isinstance(x, Tensor) and uses_kernels(x.device) and symmetric.suits(x, dtype):
+        return symmetric.gram(x, roots, centre, rows)
     out = torch.zeros(width, width, dtype=dtype, device=x.device)
-    roots, centre = weights.sqrt().to(dtype)[:, None], centre.to(dtype)
     panels = max(1, width // _PANEL_WIDTH)
     edges = [width * panel // panels for panel in range(panels + 1)]
     size = max(256, _BLOCK_VALUES // width)
@@ -103,7 +107,7 @@ def gram(
         span = slice(start, start + size)
         block = take_column(x, span if rows is None else rows[span])
         block = block.expand(dtype) if isinstance(block, SparseRows) else block.to(dtype)
-        block = (block - centre if rows is None else block.sub_(centre)).mul_(roots[span])
+        block = (block - centre if rows is None else block.sub_(centre)).mul_(roots[span, None])
         # Torch has no symmetric product, so compute the lower triangle in panels.
         for first, last in zip(edges, edges[1:], strict=False):
             out[first:last, :last].addmm_(block[:, first:last].T, block[:, :last])

@@ -8,18 +8,17 @@ from torch import Tensor
 
 from torch_reuse.data.batch import Batch
 from torch_reuse.objectives import features
-from torch_reuse.objectives.cpu.dense import PADDING_BYTES, fused_pass
-from torch_reuse.objectives.cpu.threads import run_tasks
+from torch_reuse.objectives.cpu.blocks import block_rows, padded_zeros
+from torch_reuse.objectives.cpu.dense import fused_pass
+from torch_reuse.objectives.cpu.products import MOST_WEIGHTS
+from torch_reuse.objectives.cpu.threads import run_tasks, split_rows
 from torch_reuse.objectives.formulas import SOFTMAX
 from torch_reuse.objectives.loss import Loss
 from torch_reuse.objectives.objective import Tally
 from torch_reuse.objectives.pointwise import Formula
 from torch_reuse.objectives.softmax import Softmax
 
-# Weights much larger than this fall out of a core's cache, and a blocked product does better.
-_MOST_WEIGHTS = 1 << 17
 _FEW_ROWS = 256
-_WORK_PER_TASK = 1 << 17
 _TASKS_PER_THREAD = 4
 _ABSENT = np.empty((0, 1))
 
@@ -31,7 +30,7 @@ def can_fuse(loss: Loss, rows: Batch, weights: Tensor) -> bool:
     # Columns stored one after another, as pandas gives them, are read faster than transposed.
     if x.stride(0) < x.stride(1) and len(x) > _FEW_ROWS:
         return False
-    if len(weights) > 1 and weights.numel() > _MOST_WEIGHTS:
+    if len(weights) > 1 and weights.numel() > MOST_WEIGHTS:
         return False
     return isinstance(loss, Formula) or (isinstance(loss, Softmax) and loss.is_hard(rows.targets))
 
@@ -57,27 +56,25 @@ def add_fused(
         _ABSENT if part is None else part.reshape(len(x), -1).double().contiguous().numpy()
         for part in (y, shares, rows.offset)
     ]
-    outputs, width = weights.shape
-    step = PADDING_BYTES // weights.itemsize
-    padded = np.zeros((outputs + 1, -(-width // step) * step), weights.numpy().dtype)
+    (depth, outputs, width), dtype = tally["columns"].shape, weights.numpy().dtype
+    padded = padded_zeros((outputs + 1,), width, dtype)
     padded[:-1, :width], padded[-1, :width] = weights.numpy(), 0 if shift is None else shift.numpy()
-    model = padded[-1], padded[:-1], bias.contiguous().numpy(), kind, shape
-    most = min(_TASKS_PER_THREAD * torch.get_num_threads(), len(x) // 64)
-    count = max(1, min(len(x) * weights.numel() // _WORK_PER_TASK, most))
-    scalars = np.zeros(
-        (count, 4 * outputs + 16)
-    )  # the gap keeps tasks off each other's cache lines
-    vectors = np.zeros((count, len(tally["columns"]), outputs, padded.shape[1]))
+    model = padded[-1], shift is not None, padded[:-1], bias.contiguous().numpy(), kind, shape
+    spans = split_rows(len(x), weights.numel(), _TASKS_PER_THREAD)
+    work_rows = depth * outputs + block_rows(width * weights.itemsize, outputs)
+    # The gap keeps tasks off each other's cache lines.
+    scalars = np.zeros((len(spans), 4 * outputs + 16))
+    vectors = np.zeros((len(spans), depth, outputs, width))
 
     def task(index: int) -> None:
-        span = slice(len(x) * index // count, len(x) * (index + 1) // count)
+        data = tuple(part[spans[index]] for part in per_row)
         sums = scalars[index, : 4 * outputs].reshape(4, outputs)
-        fused_pass(*(part[span] for part in per_row), *model, sums, vectors[index])
+        fused_pass(data, model, padded_zeros((work_rows,), width, dtype), sums, vectors[index])
 
-    run_tasks(task, count)
+    run_tasks(task, len(spans))
     with np.errstate(invalid="ignore", over="ignore"):  # the solver rejects an overflow
         sums = scalars.sum(0)[: 4 * outputs].reshape(4, outputs)
         tally["loss"] += sums[0].sum()
         tally["magnitude"] += sums[1].sum()
         tally["totals"] += torch.from_numpy(sums[2:])
-        tally["columns"] += torch.from_numpy(vectors.sum(0)[..., :width])
+        tally["columns"] += torch.from_numpy(vectors.sum(0))

@@ -10,6 +10,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torch_reuse.objectives import features
+from torch_reuse.objectives.cpu import symmetric
+
 _LARGE = 256
 
 
@@ -81,6 +84,12 @@ class Dense:
         return self._as_rows((self._as_columns(rows).mT @ self._gram).mT) + self._extra * rows
 
     def solve(self, rows: Tensor) -> Tensor:
+        if (
+            self._gram.ndim == 3
+            and features.uses_kernels(rows.device)
+            and symmetric.suits_solve(self._factor)
+        ):
+            return symmetric.solve(self._factor, rows / self._roots) / self._roots
         columns = self._as_columns(rows / self._roots)
         columns = torch.linalg.solve_triangular(self._factor, columns, upper=False)
         columns = torch.linalg.solve_triangular(self._factor.mT, columns, upper=True)

@@ -97,6 +97,12 @@ def usable(moments: Moments, local: Local) -> Moments:
     )
 
 
+def _proportional(curvature: Tensor) -> bool:
+    """Whether all outputs weigh the rows alike."""
+    shares = curvature / curvature.sum(0)
+    return bool(((shares - shares[:, :1]).abs().sum(0) < 1e-4).all())
+
+
 class LinearCurvature:
     """The cache's Gram matrices at one point. Metrics of any damping come from them cheaply."""
 
@@ -158,6 +164,12 @@ class LinearCurvature:
         if self._form == "blocks":
             outputs, width = moments.mean.shape
             grams = moments.mean.new_empty((outputs, width, width), dtype=self._dtype)
+            if outputs > 1 and _proportional(curvature):  # as they are at a bias-only model
+                totals = curvature.sum(0)
+                shared = self._gram(curvature.sum(1), moments.mean.mean(0))
+                return torch.mul(
+                    (totals / totals.sum()).to(grams)[:, None, None], shared, out=grams
+                )
             for gram, h, mean in zip(grams, curvature.T, moments.mean, strict=True):
                 gram.copy_(self._gram(h, mean))
             return grams

@@ -1,6 +1,7 @@
-"""64-byte vectors for numba, whose own vectoriser keeps too little in registers for a product.
+"""The processor's vectors, for numba, whose own vectoriser keeps too little in registers.
 
-LLVM splits them on processors with narrower registers. Indices are flat and unchecked.
+Memory is named by its address in bytes, and nothing is checked. ``like`` is any array of the dtype
+that is stored there.
 """
 
 from __future__ import annotations
@@ -8,140 +9,119 @@ from __future__ import annotations
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
 
-VECTOR_BYTES = 64
+LINE_BYTES = 64
 _I32 = ir.IntType(32)
 
 
-class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.lanes = dtype, 8 * VECTOR_BYTES // dtype.bitwidth
-        super().__init__(name=f"Vector({dtype})")
+def _registers() -> tuple[int, int]:
+    """Their size and number. numba's disk cache is keyed by the same features."""
+    chosen = config.CPU_FEATURES
+    features = (get_host_cpu_features() if chosen is None else chosen).split(",")
+    if "+avx512f" in features:
+        return 64, 32
+    return (32, 16) if "+avx" in features else (16, 32 if "+neon" in features else 16)
 
 
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+VECTOR_BYTES, REGISTERS = _registers()
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
+class Vectors:
+    """Writes LLVM instructions on vectors of one dtype."""
 
+    def __init__(self, context: Any, builder: Any, dtype: Any) -> None:
+        self.builder, self.item_bytes = builder, dtype.bitwidth // 8
+        self.element, self.lanes = context.get_value_type(dtype), VECTOR_BYTES // self.item_bytes
+        self.kind = ir.VectorType(self.element, self.lanes)
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(
-        vector, vector, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes)
-    )
+    def move(self, address: Any, stride: Any, steps: Any = 1) -> Any:
+        """``address + stride * steps``, where the last two may be Python integers."""
+        a, b = (address.type(n) if isinstance(n, int) else n for n in (stride, steps))
+        return self.builder.add(address, self.builder.mul(a, b))
 
+    def load(self, address: Any, kind: Any = None) -> Any:
+        pointer = self.builder.inttoptr(address, (kind or self.kind).as_pointer())
+        return self.builder.load(pointer, align=1)
 
-@intrinsic
-def load(_: Any, array: Any, index: Any, like: Any) -> Any:
-    """A vector of ``like``'s dtype, widened from the array's if need be."""
-    vector = Vector(like.dtype)
+    def store(self, address: Any, value: Any) -> None:
+        self.builder.store(value, self.builder.inttoptr(address, value.type.as_pointer()), align=1)
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        stored = ir.VectorType(context.get_value_type(array.dtype), vector.lanes)
-        address = builder.bitcast(
-            _address(context, builder, signature, arguments), stored.as_pointer()
-        )
-        value = builder.load(address, align=1)
-        if array.dtype == like.dtype:
-            return value
-        return builder.fpext(value, context.get_value_type(vector))
+    def spread(self, element: Any) -> Any:
+        """One element in every lane."""
+        first = self.builder.insert_element(self.kind(None), element, _I32(0))
+        return self._shuffle(first, first, [0] * self.lanes)
 
-    return vector(array, types.intp, like), build
+    def accumulator(self) -> Any:
+        slot = cgutils.alloca_once(self.builder, self.kind)
+        self.builder.store(self.kind(None), slot)
+        return slot
 
+    def add_product(self, slot: Any, a: Any, b: Any) -> None:
+        builder = self.builder
+        product = builder.fmul(a, b, flags=["contract"])
+        builder.store(builder.fadd(product, builder.load(slot), flags=["contract"]), slot)
 
-@intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        builder.store(
-            arguments[2], builder.bitcast(address, arguments[2].type.as_pointer()), align=1
-        )
-
-    return types.none(array, types.intp, vector), build
-
-
-@intrinsic
-def spread(_: Any, array: Any, index: Any) -> Any:
-    """One element in every lane."""
-    vector = Vector(array.dtype)
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        element = builder.load(_address(context, builder, signature, arguments))
-        blank = ir.Constant(context.get_value_type(vector), None)
-        return _shuffle(
-            builder, builder.insert_element(blank, element, _I32(0)), [0] * vector.lanes
-        )
-
-    return vector(array, types.intp), build
-
-
-@intrinsic
-def zero(_: Any, like: Any) -> Any:
-    vector = Vector(like.dtype)
-    return vector(like), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
-
-
-@intrinsic
-def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(arguments[0], arguments[1], flags=["contract"])
-        return builder.fadd(product, arguments[2], flags=["contract"])
-
-    return a(a, b, c), build
-
-
-@intrinsic
-def subtract(_: Any, a: Any, b: Any) -> Any:
-    return a(a, b), lambda context, builder, signature, arguments: builder.fsub(*arguments)
-
-
-@intrinsic
-def store_sums(_: Any, array: Any, index: Any, four: Any) -> Any:
-    """Store the sum of each of four vectors. Folding them together shares the shuffles."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def fold(a: Any, b: Any, run: int, count: int) -> Any:
-            low = [i for i in range(count) if i % run < run // 2]
-            halves = (
-                ir.Constant(ir.VectorType(_I32, len(low)), [i + half for i in low])
-                for half in (0, run // 2)
-            )
-            return builder.fadd(*(builder.shuffle_vector(a, b, half) for half in halves))
-
-        a, b, c, d = cgutils.unpack_tuple(builder, arguments[2])
-        lanes = a.type.count
-        pairs = fold(a, b, lanes, 2 * lanes), fold(c, d, lanes, 2 * lanes)
-        sums = fold(*pairs, lanes // 2, 2 * lanes)
+    def sums(self, a: Any, b: Any, c: Any, d: Any) -> Any:
+        """The sum of each of four vectors. Folding them together shares the shuffles."""
+        lanes = self.lanes
+        sums = self._join(self._fold(self._join(a, b), lanes), self._fold(self._join(c, d), lanes))
         while sums.type.count > 4:
-            sums = fold(sums, sums, sums.type.count // 4, sums.type.count)
-        address = _address(context, builder, signature, arguments)
-        builder.store(sums, builder.bitcast(address, sums.type.as_pointer()), align=1)
+            sums = self._fold(sums, sums.type.count // 4)
+        return sums
 
-    return types.none(array, types.intp, four), build
+    def _shuffle(self, a: Any, b: Any, lanes: list[int]) -> Any:
+        return self.builder.shuffle_vector(a, b, ir.VectorType(_I32, len(lanes))(lanes))
+
+    def _join(self, a: Any, b: Any) -> Any:
+        return self._shuffle(a, b, list(range(2 * a.type.count)))
+
+    def _fold(self, vector: Any, run: int) -> Any:
+        """Add the two halves of each run of lanes."""
+        low = [lane for lane in range(vector.type.count) if lane % run < run // 2]
+        high = [lane + run // 2 for lane in low]
+        return self.builder.fadd(*(self._shuffle(vector, vector, half) for half in (low, high)))
+
+    def prefetch(self, address: Any) -> None:
+        """Start loading a line into the second-level cache. Any address is safe."""
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        pointer = self.builder.inttoptr(address, cgutils.voidptr_t)
+        self.builder.call(function, [pointer, _I32(0), _I32(2), _I32(1)])
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start loading an element into the second-level cache. Any index is safe."""
+def address_of(_: Any, array: Any) -> Any:
+    """The caller must keep the array alive, as a function's arguments are."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.ptrtoint(data, cgutils.intp_t)
+
+    return types.intp(array), build
+
+
+@intrinsic
+def item_bytes(_: Any, array: Any) -> Any:
+    """``array.itemsize`` as a constant, which numba's is not."""
+    return types.intp(array), lambda *_: cgutils.intp_t(array.dtype.bitwidth // 8)
+
+
+@intrinsic
+def copy_vector(_: Any, source: Any, like: Any, minus: Any, times: Any, target: Any) -> Any:
+    """Store ``(source - minus) * times``. ``source`` is widened to ``times``' dtype if need be."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = builder.bitcast(
-            _address(context, builder, signature, arguments), cgutils.voidptr_t
-        )
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _I32(0), _I32(2), _I32(1)])
+        vectors = Vectors(context, builder, times)
+        stored = ir.VectorType(context.get_value_type(like.dtype), vectors.lanes)
+        value = builder.fpext(vectors.load(arguments[0], stored), vectors.kind)
+        value = builder.fsub(value, vectors.load(arguments[2]))
+        vectors.store(arguments[4], builder.fmul(value, vectors.spread(arguments[3])))
 
-    return types.none(array, types.intp), build
+    return types.none(types.intp, like, types.intp, times, types.intp), build
 
 
 @intrinsic

@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 
+_WORK_PER_TASK = 1 << 17
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -28,6 +29,14 @@ def _find_openmp() -> Any:
 
 
 _openmp_parallel = _find_openmp()
+
+
+def split_rows(rows: int, work_per_row: int, per_thread: int) -> list[slice]:
+    """Spans worth a task each. They start at multiples of four rows, the height of a tile."""
+    most = min(per_thread * torch.get_num_threads(), rows // 64)
+    count = max(1, min(rows * work_per_row // _WORK_PER_TASK, most))
+    starts = [rows * task // count // 4 * 4 for task in range(count)]
+    return [slice(*ends) for ends in zip(starts, [*starts[1:], rows], strict=True)]
 
 
 def run_tasks(task: Callable[[int], None], count: int) -> None:
