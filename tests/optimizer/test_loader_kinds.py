@@ -372,7 +372,8 @@ def test_a_cache_too_large_for_memory_is_refused_before_the_pass(kind, monkeypat
 
 @pytest.mark.parametrize("kind", [Rows, Stream])
 def test_the_automatic_cache_keeps_to_its_budget(kind, monkeypatch):
-    monkeypatch.setattr(sampler, "CACHE_BYTES", 100 * (6 * 4 + 8))
+    features, target, predictors = 6 * 4, 8, 32
+    monkeypatch.setattr(sampler, "CACHE_BYTES", 100 * (features + target + predictors))
     model, result = CASE.fit(loader=DataLoader(kind(CASE), 64))
     assert result.rows_sampled == 100 and CASE.gap(model) < WITHIN
 

@@ -61,7 +61,8 @@ def test_solves_with_a_stack_of_factors(width, dtype):
     x, b = random(3, 4 * width, width, dtype=torch.float64), random(3, width, dtype=torch.float64)
     matrices = x.mT @ x / width + torch.eye(width)
     factors = torch.linalg.cholesky(matrices.to(dtype))
-    assert_matches(symmetric.solve(factors, b), torch.linalg.solve(matrices, b))
+    expected = np.linalg.solve(matrices.numpy(), b.numpy()[..., None])[..., 0]
+    assert_matches(symmetric.solve(factors, b), torch.from_numpy(expected))
 
 
 def test_classes_of_proportional_curvature_share_one_gram_matrix(monkeypatch):
