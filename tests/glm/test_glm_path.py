@@ -220,6 +220,7 @@ def on_rank(rank, folder, X, y):
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     paths = both_paths(X, y, slice(rank, 3000, 2), slice(3000 + rank, None, 2))
     np.save(folder / f"{rank}.npy", [path.scores for path in paths])
+    dist.barrier()
     dist.destroy_process_group()
 
 

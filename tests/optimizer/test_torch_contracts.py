@@ -65,7 +65,7 @@ def test_a_deep_copy_shares_the_data():
     assert copy.deepcopy(set_up(CASE, loader)[-1])._run.arguments.loader is loader
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
 @pytest.mark.parametrize("through_files", [False, True])
 def test_distributed_checkpoint_helpers(through_files, tmp_path):
     def make():
@@ -112,6 +112,7 @@ def test_a_group_s_lr_is_said_to_have_no_effect():
         CASE.optimizer(model, params=[{"params": model.parameters(), "lr": 0.0}])
 
 
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="optimizers take no named parameters")
 def test_groups_are_read_live_after_loading():
     model = CASE.model()
     optimizer = CASE.optimizer(model, params=model.named_parameters())

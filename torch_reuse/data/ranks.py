@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
+import functools
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,6 +14,15 @@ import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
+
+
+@functools.cache
+def _pause_before_exit() -> None:
+    """Give gloo's threads the GIL, which they need to free the last message's tensors.
+
+    A thread that is still waiting for it when Python shuts down aborts the process.
+    """
+    atexit.register(time.sleep, 0.2)
 
 
 class _Failure:
@@ -44,6 +56,8 @@ class Ranks:
         self.count = dist.get_world_size(self.group) if active else 1
         self.rank = dist.get_rank(self.group) if active else 0
         self._leader = 0 if self.group is None else dist.get_global_rank(self.group, 0)
+        if self.count > 1:
+            _pause_before_exit()
 
     @property
     def leads(self) -> bool:
