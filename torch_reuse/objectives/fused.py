@@ -10,7 +10,7 @@ from torch_reuse.data.batch import Batch
 from torch_reuse.objectives import features
 from torch_reuse.objectives.cpu.blocks import block_rows, padded_zeros
 from torch_reuse.objectives.cpu.dense import fused_pass
-from torch_reuse.objectives.cpu.products import MOST_WEIGHTS
+from torch_reuse.objectives.cpu.products import weights_fit
 from torch_reuse.objectives.cpu.threads import run_tasks, split_rows
 from torch_reuse.objectives.formulas import SOFTMAX
 from torch_reuse.objectives.loss import Loss
@@ -30,7 +30,7 @@ def can_fuse(loss: Loss, rows: Batch, weights: Tensor) -> bool:
     # Columns stored one after another, as pandas gives them, are read faster than transposed.
     if x.stride(0) < x.stride(1) and len(x) > _FEW_ROWS:
         return False
-    if len(weights) > 1 and weights.numel() > MOST_WEIGHTS:
+    if not weights_fit(*weights.shape):
         return False
     return isinstance(loss, Formula) or (isinstance(loss, Softmax) and loss.is_hard(rows.targets))
 

@@ -6,6 +6,7 @@ strip, so weights are padded with zeros, and the padding of sums means nothing.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,7 @@ def padded_zeros(leading: tuple[int, ...], width: int, dtype: Any) -> np.ndarray
     """Aligned rows of whole strips. An odd number of lines a row spreads them over the cache."""
     size = np.dtype(dtype).itemsize
     lines = -(-width * size // STRIP_BYTES) * STRIP_BYTES // LINE_BYTES | 1
-    total = LINE_BYTES * lines
-    for length in leading:
-        total *= length
+    total = LINE_BYTES * lines * math.prod(leading)
     memory = np.zeros(total + LINE_BYTES, np.uint8)
     start = -memory.__array_interface__["data"][0] % LINE_BYTES
     return memory[start : start + total].view(dtype).reshape(*leading, -1)

@@ -14,14 +14,17 @@ from torch_reuse.objectives.cpu.simd import address_of
 from torch_reuse.objectives.cpu.threads import run_tasks, split_rows
 
 # Weights much larger than this fall out of a core's cache, and a blocked product does better.
-MOST_WEIGHTS = 1 << 17
+_MOST_WEIGHTS = 1 << 17
 _FEWEST_VALUES = 1 << 18
 
 
+def weights_fit(outputs: int, width: int) -> bool:
+    return outputs == 1 or outputs * width <= _MOST_WEIGHTS
+
+
 def suits(x: Tensor, outputs: int = 1) -> bool:
-    small_weights = outputs == 1 or outputs * x.shape[1] <= MOST_WEIGHTS
     plain = x.dtype in (torch.float32, torch.float64) and x.is_contiguous()
-    return x.numel() >= _FEWEST_VALUES and small_weights and plain
+    return x.numel() >= _FEWEST_VALUES and weights_fit(outputs, x.shape[1]) and plain
 
 
 @compiled
