@@ -13,7 +13,7 @@ from problems import REFERENCE, Problem
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_reuse import ReuseCatalyst
-from torch_reuse.objectives.objective import Request
+from torch_reuse._objective.objective import Request
 
 SEEDS, LBFGS_PASSES = range(3), 500
 

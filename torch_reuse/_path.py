@@ -12,15 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_reuse._data.devices import free_memory
+from torch_reuse._fit.assemble import assemble, check_model
+from torch_reuse._fit.fit import Fit
+from torch_reuse._fit.parameters import Groups, Parameters, as_penalty, assign
+from torch_reuse._fit.settings import Settings, check_count, check_number
+from torch_reuse._objective.objective import MOMENTS, Evaluation, Request, unflatten
 from torch_reuse._path_scores import Score, Scorer
-from torch_reuse.data.devices import free_memory
-from torch_reuse.fitting.assemble import assemble, check_model
-from torch_reuse.fitting.fit import Fit
-from torch_reuse.fitting.parameters import Groups, Parameters, as_penalty, assign
-from torch_reuse.fitting.settings import Settings, check_count, check_number
+from torch_reuse._solver.curvature import METRIC_BYTES
 from torch_reuse.framework._result import ConvergenceWarning, Result
-from torch_reuse.objectives.objective import MOMENTS, Evaluation, Request, unflatten
-from torch_reuse.solver.curvature import METRIC_BYTES
 
 _SOLVERS_BYTES = 1 << 30
 _MOST_IN_FLIGHT = 4

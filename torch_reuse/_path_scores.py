@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_reuse.data.batch import Batch, Unpack, row_count, take
-from torch_reuse.data.sources import open_source
-from torch_reuse.fitting import validation
-from torch_reuse.fitting.fit import Fit
-from torch_reuse.fitting.problem import Problem
+from torch_reuse._data.batch import Batch, Unpack, row_count, take
+from torch_reuse._data.sources import open_source
+from torch_reuse._fit import validation
+from torch_reuse._fit.fit import Fit
+from torch_reuse._fit.problem import Problem
+from torch_reuse._objective import features
+from torch_reuse._objective.linear import LinearObjective
 from torch_reuse.framework import Queries
-from torch_reuse.objectives import features
-from torch_reuse.objectives.linear import LinearObjective
 
 Score = Callable[..., Any]
 

@@ -9,7 +9,7 @@ import math
 
 from torch import Tensor, nn
 
-from torch_reuse.objectives import formulas
+from torch_reuse._kernels import formulas
 
 __all__ = [
     "GammaLoss",

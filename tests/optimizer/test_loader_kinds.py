@@ -20,7 +20,7 @@ from torch.utils.data import (
 )
 
 from torch_reuse import ArrayDataset, ConvergenceWarning, ReuseCatalyst
-from torch_reuse.fitting import sampler
+from torch_reuse._fit import sampler
 
 CASE = make_case(rows=300)
 X, Y = CASE.tensors()

@@ -5,7 +5,7 @@ import pytest
 from reference import Case, draw_targets
 
 from torch_reuse import UniformNoise
-from torch_reuse.fitting.sampler import RowSampler
+from torch_reuse._fit.sampler import RowSampler
 
 SAMPLINGS = ["uniform", "smoothness", "sqrt_smoothness"]
 

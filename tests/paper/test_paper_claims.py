@@ -10,8 +10,8 @@ from reference import Case, make_case
 from scipy.special import expit
 
 from torch_reuse import ConvergenceWarning, ReuseCatalyst
-from torch_reuse.fitting.sampler import RowSampler
-from torch_reuse.solver import paper
+from torch_reuse._fit.sampler import RowSampler
+from torch_reuse._solver import paper
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "tradeoff.py"))
 

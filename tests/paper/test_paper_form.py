@@ -20,7 +20,7 @@ from torch_reuse import (
     UniformNoise,
     losses,
 )
-from torch_reuse.solver import single_row
+from torch_reuse._solver import single_row
 
 SAMPLINGS = ["uniform", "smoothness", "sqrt_smoothness"]
 MODES = ["standard", "noisy", "reuse"]

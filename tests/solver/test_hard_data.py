@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_reuse import ConvergenceWarning, ReuseCatalyst, Status
-from torch_reuse.fitting import problem
+from torch_reuse._fit import problem
 
 every_loss = pytest.mark.parametrize("loss", list(CRITERIA))
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])

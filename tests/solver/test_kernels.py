@@ -12,12 +12,12 @@ from reference import make_case
 from torch import nn
 
 from torch_reuse import losses
-from torch_reuse.data import fingerprint
-from torch_reuse.data.batch import Batch, as_column
-from torch_reuse.fitting.problem import build_objective
-from torch_reuse.objectives import features, linear
-from torch_reuse.objectives.cpu import elementary, threads
-from torch_reuse.objectives.objective import MOMENTS, Request
+from torch_reuse._data import fingerprint
+from torch_reuse._data.batch import Batch, as_column
+from torch_reuse._fit.problem import build_objective
+from torch_reuse._kernels import elementary, threads
+from torch_reuse._objective import features, linear
+from torch_reuse._objective.objective import MOMENTS, Request
 
 
 def criteria(outputs):
@@ -51,9 +51,9 @@ def evaluate(criterion, x, outputs, precise, extras):
     objective = build_objective(layer, list(layer.parameters()), criterion, batch)
     shift = random(width).float() if extras and x.layout == torch.strided else None
     request = Request((random(objective.size) - 0.5) / width**0.5, MOMENTS, precise, shift=shift)
-    tally = objective.new_tally(request)
-    objective.add(tally, request, objective.encode(batch))
-    return tally
+    sums = objective.new_sums(request)
+    objective.add(sums, request, objective.encode(batch))
+    return sums
 
 
 def assert_paths_agree(monkeypatch, x, outputs, precise, extras):

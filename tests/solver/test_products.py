@@ -10,8 +10,8 @@ import pytest
 import torch
 from reference import make_case
 
-from torch_reuse.objectives.cpu import products, simd, symmetric
-from torch_reuse.solver import curvature
+from torch_reuse._kernels import products, simd, symmetric
+from torch_reuse._solver import curvature
 
 SHAPES = [(1, 1), (6, 3), (67, 17), (259, 64), (1030, 131), (130, 1100)]
 DTYPES = [torch.float32, torch.float64]
@@ -91,7 +91,7 @@ def test_the_tiles_of_narrower_processors(vector_bytes, features):
         pytest.skip("no narrower than this processor's own")
     chosen = ["-q", "-k", "(any_number or test_gram_matrix) and dtype0", __file__]
     program = (
-        "import pytest; from torch_reuse.objectives.cpu import simd;"
+        "import pytest; from torch_reuse._kernels import simd;"
         f"assert simd.VECTOR_BYTES == {vector_bytes}; raise SystemExit(pytest.main({chosen!r}))"
     )
     environment = {**os.environ, "NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": features}

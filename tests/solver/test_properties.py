@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_problems import CHOICES, Recipe, judge
 
-from torch_reuse.fitting import problem
+from torch_reuse._fit import problem
 
 recipes = st.builds(
     Recipe, seed=st.integers(0, 2**31), **{name: st.sampled_from(c) for name, c in CHOICES.items()}

@@ -9,8 +9,8 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_reuse import ReuseCatalyst
-from torch_reuse.solver import curvature, geometry, inner
-from torch_reuse.solver.secants import Secants
+from torch_reuse._solver import curvature, geometry, inner
+from torch_reuse._solver.secants import Secants
 
 every_loss = pytest.mark.parametrize("loss", list(CRITERIA))
 

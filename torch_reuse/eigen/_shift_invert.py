@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torch_reuse._matrix import ROUNDING
+from torch_reuse._solver.momentum import Momentum
+from torch_reuse._solver.svrg import svrg_steps
 from torch_reuse.eigen._gram import Candidate, Gram, Sketch
 from torch_reuse.framework import Loop
-from torch_reuse.solver.momentum import Momentum
-from torch_reuse.solver.svrg import svrg_steps
 
 _BATCHES = 64
 _SYSTEM_PROGRESS = 0.1

@@ -9,7 +9,7 @@ import torch
 from sklearn.utils.validation import check_array, validate_data
 from torch import Tensor
 
-from torch_reuse.data.batch import Column, as_column
+from torch_reuse._data.batch import Column, as_column
 
 # Anything else is converted to the first.
 _READABLE = ["float64", "float32", "float16", "int64", "int32", "int16", "int8", "uint8", "bool"]

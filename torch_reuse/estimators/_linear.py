@@ -15,16 +15,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, check_random_state
 from torch import Tensor, nn
 
-from torch_reuse.data.arrays import ArrayDataset
-from torch_reuse.data.batch import Column
-from torch_reuse.data.devices import plain_arithmetic, wide_dtype
+from torch_reuse._data.arrays import ArrayDataset
+from torch_reuse._data.batch import Column
+from torch_reuse._data.devices import plain_arithmetic, wide_dtype
+from torch_reuse._fit.assemble import assemble
+from torch_reuse._fit.settings import Settings, check_count, check_number
+from torch_reuse._fit.validation import check_features
+from torch_reuse._objective import features
 from torch_reuse.estimators._inputs import as_features, as_offsets
-from torch_reuse.fitting.assemble import assemble
-from torch_reuse.fitting.settings import Settings, check_count, check_number
-from torch_reuse.fitting.validation import check_features
 from torch_reuse.framework import _result
 from torch_reuse.framework._result import Result, Status
-from torch_reuse.objectives import features
 
 _FORMAT_VERSION = 1
 _DEFAULT_TOL, _POLISHED_TOL = 1e-6, 1e-22

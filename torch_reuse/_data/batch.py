@@ -1,0 +1,129 @@
+"""One batch of rows, and how to get it from whatever a loader yields."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_reuse._data.devices import transfer
+from torch_reuse._data.sparse import SparseRows
+
+Column = Tensor | SparseRows
+Unpack = Callable[[Any], Any]
+
+
+class Batch(NamedTuple):
+    """What a dataset or an ``unpack`` function may return in place of a plain tuple.
+
+    Attributes:
+        inputs: the model's input, or a tuple of its positional inputs.
+        targets: the criterion's target.
+        weight: one non-negative weight a row.
+        offset: added to the model's output, such as the log of an exposure.
+    """
+
+    inputs: Any
+    targets: Any
+    weight: Any = None
+    offset: Any = None
+
+
+def as_column(values: Any) -> Column:
+    """View an array, a tensor or a sparse matrix as rows, without a copy where possible."""
+    if isinstance(values, SparseRows):
+        return values
+    if isinstance(values, Tensor):
+        return values.detach() if values.layout == torch.strided else SparseRows.of(values)
+    if hasattr(values, "tocsr"):
+        return SparseRows.of(values)
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"expected numeric data, got {type(values).__name__} of {array.dtype}. Encode it as "
+            "numbers, or pass unpack= to turn each batch into (inputs, targets)"
+        )
+    if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        # Read-only memory maps are safe here: data is never written to.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def as_batch(item: Any, unpack: Unpack | None = None, width: int | None = None) -> Batch:
+    """Read a loader's item. ``width``, if the model tells it, identifies an unbatched row."""
+    if unpack is not None:
+        item = unpack(item)
+    if not isinstance(item, tuple | list) or not 2 <= len(item) <= 4:
+        raise TypeError(
+            "each batch must be (inputs, targets), optionally followed by weight and offset; got "
+            f"{type(item).__name__}. Pass unpack=, such as lambda b: (b['x'], b['y'])"
+        )
+    batch = map_columns(as_column, Batch(*item))
+    counted = batch.weight is not None and not batch.weight.is_floating_point()
+    if counted and not isinstance(item, Batch):
+        raise TypeError(
+            "a batch's third item is read as row weights, but this one holds integers. Convert "
+            "weights with .float(), or drop an index with unpack=lambda b: b[:2]"
+        )
+    if isinstance(batch.targets, SparseRows | tuple):
+        raise TypeError("targets must be one dense tensor; convert them in unpack=")
+    if batch.targets.ndim == 0 or (input_columns(batch)[0].shape == (width,)):
+        batch = map_columns(lambda column: column[None], batch)
+    lengths = {column.shape[0] if column.shape else None for column in columns(batch)}
+    if len(lengths) != 1:
+        shapes = [tuple(column.shape) for column in columns(batch)]
+        raise ValueError(f"every part of a batch needs one entry a row, got shapes {shapes}")
+    return batch
+
+
+def input_columns(batch: Batch) -> tuple[Column, ...]:
+    return batch.inputs if isinstance(batch.inputs, tuple) else (batch.inputs,)
+
+
+def columns(batch: Batch) -> list[Column]:
+    return [*input_columns(batch), *(part for part in batch[1:] if part is not None)]
+
+
+def map_columns(function: Callable[[Any], Any], batch: Batch) -> Batch:
+    def apply(part: Any) -> Any:
+        if isinstance(part, tuple | list) and part and hasattr(part[0], "shape"):
+            return tuple(function(column) for column in part)
+        return None if part is None else function(part)
+
+    return Batch(*(apply(part) for part in batch))
+
+
+def row_count(batch: Batch) -> int:
+    return len(batch.targets)
+
+
+def take_column(column: Column, rows: slice | Tensor) -> Column:
+    if isinstance(rows, slice) or isinstance(column, SparseRows):
+        return column[rows]
+    return column.index_select(0, transfer(rows, column.device))
+
+
+def take(batch: Batch, rows: slice | Tensor) -> Batch:
+    return map_columns(lambda column: take_column(column, rows), batch)
+
+
+def cat_columns(parts: Sequence[Any]) -> Any:
+    if len(parts) == 1 or parts[0] is None:
+        return parts[0]
+    return SparseRows.cat(parts) if isinstance(parts[0], SparseRows) else torch.cat(list(parts))
+
+
+def move_column(column: Column, device: torch.device) -> Column:
+    return column.to(device) if isinstance(column, SparseRows) else transfer(column, device)
+
+
+def move(batch: Batch, device: torch.device) -> Batch:
+    return map_columns(lambda column: move_column(column, device), batch)

@@ -1,0 +1,147 @@
+"""Saves a fit without its data, and takes it up again.
+
+A checkpoint holds the cached rows' positions and the point where the metric was built. The rows
+are fetched, and the metric built, again.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torch_reuse._data.sampling import Draw
+from torch_reuse._fit import records
+from torch_reuse._fit.fit import Fit
+from torch_reuse._fit.paper_plan import PaperPlan
+from torch_reuse._fit.parameters import as_penalty
+from torch_reuse._fit.problem import ChangedRows
+from torch_reuse.framework._result import Status
+
+FORMAT_VERSION = 1
+_OTHER_DATA = (
+    "the checkpoint was made on other data. Load only the model's state, into a model with a new "
+    "optimizer, to warm-start on this data"
+)
+_CPU = torch.device("cpu")
+
+
+def identity(fit: Fit, parameters: list[torch.Tensor]) -> dict[str, Any]:
+    """What a checkpoint must share with the optimizer that loads it."""
+    return {
+        "list of parameter shapes": [list(parameter.shape) for parameter in parameters],
+        "solver": "paper" if fit.settings.paper else "default",
+        "number of ranks": fit.ranks.count,
+    }
+
+
+def save(fit: Fit) -> dict[str, Any] | None:
+    if fit.report is None or fit.layout != fit.present_layout():
+        return None
+    problem = fit.problem
+    return records.pack(
+        {
+            "sizes": problem.sizes,
+            "divisor": problem.divisor,
+            "fingerprint": problem.fingerprint,
+            "description": fit.description(),
+            "checksum": fit.checksum,
+            "strengths": fit.strengths,
+            "tol": float(fit.settings.tol),
+            "held": fit.held,
+            "report": fit.report,
+            "solver": None if fit.solver is None or fit.abandoned else fit.solver.state,
+            "paper_plan": None if fit.paper_plan is None else vars(fit.paper_plan),
+            "draws": fit.sampler.draws,
+            "cache_fingerprint": fit.sampler.fingerprint,
+            "generator": fit.loop.generator.get_state(),
+            "passes": fit.queries.full,
+            "sampled": fit.queries.keys(),
+            "history": fit.history,
+            "seconds": fit.seconds,
+        }
+    )
+
+
+def check(fit: Fit, saved: Any, version: int, parameters: list[torch.Tensor]) -> None:
+    """Refuse a checkpoint that this fit cannot continue."""
+    if saved is None:
+        raise ValueError("this state was not saved by ReuseCatalyst; load only the model's state")
+    for found in {version, saved["format_version"]} - {FORMAT_VERSION}:
+        raise ValueError(
+            f"the checkpoint has format version {found}, and this release reads version "
+            f"{FORMAT_VERSION}. Upgrade torch_reuse"
+        )
+    for name, here in identity(fit, parameters).items():
+        if saved["identity"][name] != here:
+            raise ValueError(
+                f"the checkpoint is from another model or set-up: its {name} is "
+                f"{saved['identity'][name]}, not {here}. Start a new optimizer instead"
+            )
+    if saved["fit"] is not None:
+        _check_size(fit, saved["fit"])
+
+
+def _check_size(fit: Fit, saved: dict[str, Any]) -> None:
+    size, expected = fit.problem.source.size, saved["sizes"][fit.ranks.rank]
+    if size not in (None, expected):
+        raise ValueError(
+            f"the checkpoint was made on {expected} rows, but this loader has {size}. Load only "
+            "the model's state to warm-start on other data"
+        )
+
+
+def restore(fit: Fit, saved: dict[str, Any]) -> None:
+    """Collective. Leaves the fit to set up anew if the model or the options have changed since."""
+    problem, ranks = fit.problem, fit.ranks
+    fit.layout, fit.report = None, None
+    passes = ranks.each(lambda: saved["passes"])
+    if len(set(passes)) > 1:
+        raise ValueError(
+            f"the ranks loaded checkpoints from different passes ({passes}). Load rank 0's on all"
+        )
+    fit.queries.full, fit.seconds = saved["passes"], saved["seconds"]
+    fit.queries.count_samples(saved["sampled"].cpu())
+    fit.history = records.unpack(saved["history"], _CPU)
+    fit.loop.generator.set_state(saved["generator"].cpu())
+    checksum = fit.parameters.checksum(problem.criterion)
+    same = (checksum, fit.description()) == (saved["checksum"], saved["description"])
+    draws, cache_fingerprint, has_solver = ranks.lead(
+        lambda: (saved["draws"], saved["cache_fingerprint"], saved["solver"] is not None)
+    )
+    if not (all(ranks.each(lambda: same)) and draws):
+        return
+    _restore_data(fit, saved, records.unpack(draws, _CPU), cache_fingerprint)
+    objective = problem.objective
+    fit.paper_plan = saved["paper_plan"] and PaperPlan(**saved["paper_plan"])
+    report = records.unpack(saved["report"], objective.device)
+    fit.strengths = [tuple(pair) for pair in saved["strengths"]]
+    fit.held = records.unpack(saved["held"], objective.device)
+    if ranks.leads and has_solver:
+        fit.solver = fit.new_solver(as_penalty(fit.strengths, objective.parameters), report.request)
+        fit.solver.load(records.unpack(saved["solver"], objective.device))
+    reopened = report.status is not Status.RUNNING and saved["tol"] != fit.settings.tol
+    fit.report = replace(report, status=Status.RUNNING) if reopened else report
+    fit.abandoned = reopened or not has_solver
+    fit.layout, fit.checksum = fit.present_layout(), checksum
+
+
+def _restore_data(
+    fit: Fit, saved: dict[str, Any], draws: list[Draw], cache_fingerprint: list[int]
+) -> None:
+    problem, ranks = fit.problem, fit.ranks
+    problem.open(fit.parameters.trained(), problem.source.sweep())
+    problem.sizes, problem.divisor = list(saved["sizes"]), saved["divisor"]
+    problem.fingerprint = saved["fingerprint"] and tuple(saved["fingerprint"])
+    try:
+        fit.loop.current = fit.sampler.restore(draws, will_draw=fit.loop.mode != "reuse")
+    except ChangedRows:
+        ranks.each(lambda: _check_size(fit, saved))
+        raise ValueError(_OTHER_DATA) from None
+    if ranks.lead(lambda: fit.sampler.fingerprint) == cache_fingerprint:
+        return
+    if not (problem.streams and saved["fingerprint"]):
+        raise ValueError(_OTHER_DATA)
+    # The same rows in another order: positions name nothing in a shuffled stream, so draw again.
+    fit.loop.current = None

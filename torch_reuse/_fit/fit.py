@@ -1,0 +1,298 @@
+"""One fit from start to finish. The model only ever holds the best point a pass has checked."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_reuse._data.batch import Batch
+from torch_reuse._data.devices import plain_arithmetic
+from torch_reuse._data.sampling import draw_sequence
+from torch_reuse._fit import records
+from torch_reuse._fit.paper_plan import PaperPlan, plan_paper
+from torch_reuse._fit.parameters import Parameters, as_penalty, assign
+from torch_reuse._fit.problem import Problem, Watcher
+from torch_reuse._fit.sampler import RowSampler
+from torch_reuse._fit.settings import Settings
+from torch_reuse._objective.model import own_evaluation
+from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Request, flatten
+from torch_reuse._objective.penalty import Penalty
+from torch_reuse._solver.catalyst import Catalyst
+from torch_reuse._solver.paper import PaperSolver
+from torch_reuse._solver.solver import Report, Solver
+from torch_reuse.framework import Loop
+from torch_reuse.framework._result import ConvergenceWarning, Progress, Result, Status
+
+
+class Fit:
+    """Every rank has one. Only the leader's has a solver; all have its latest ``report``.
+
+    Attributes:
+        held: the point that the model was last given or seen to hold.
+        layout, checksum, strengths: the problem that the solver is working on.
+        abandoned: the solver was interrupted half way through a step, or cannot go on for another
+            reason, so a new one must start from the model's parameters.
+        observers: called with each pass's :class:`Progress`.
+    """
+
+    def __init__(self, problem: Problem, parameters: Parameters, settings: Settings) -> None:
+        self.problem, self.parameters, self.settings = problem, parameters, settings
+        self.ranks, self.queries = problem.ranks, problem.queries
+        self.sampler = RowSampler(
+            problem, settings.cache_size, settings.sampling, bool(settings.paper)
+        )
+        self.loop = Loop(
+            self.sampler,
+            mode=settings.mode,
+            noise=settings.noise,
+            seed=settings.seed,
+            queries=self.queries,
+        )
+        self.solver: Solver | None = None
+        self.report: Report | None = None
+        self.paper_plan: PaperPlan | None = None
+        self.held: Tensor | None = None
+        self.layout: tuple[Any, ...] | None = None
+        self.checksum = ""
+        self.abandoned = False
+        self.strengths: list[tuple[float, float]] = []
+        self.history: list[Progress] = []
+        self.observers: list[Callable[[Progress], None]] = []
+        self.seconds = 0.0
+        self._since = 0.0
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Wraps all work on the fit: times it, and shields it from the caller's torch modes."""
+        if self.layout != self.present_layout():
+            self.parameters.check()
+        self._since = time.perf_counter()
+        try:
+            with plain_arithmetic(self.parameters.trained()[0].device), own_evaluation():
+                yield
+        finally:
+            self.seconds += time.perf_counter() - self._since
+
+    @property
+    def request(self) -> Request:
+        assert self.report is not None
+        return self.report.request
+
+    @property
+    def running(self) -> bool:
+        return self.report is None or self.report.status is Status.RUNNING
+
+    def present_layout(self) -> tuple[Any, ...]:
+        return self.parameters.layout(), self.problem.source.version
+
+    def description(self) -> dict[str, Any]:
+        """What must be the same on every rank, and in a checkpoint, for one solver to go on."""
+        criterion, settings = self.problem.criterion, self.settings
+        return {
+            "trained parameters": [[*p.shape, str(p.dtype)] for p in self.parameters.trained()],
+            "criterion": getattr(criterion, "__name__", type(criterion).__name__),
+            "frozen parameters, buffers or criterion options": self.parameters.checksum(criterion),
+            "cache_size, mode or sampling": [settings.cache_size, settings.mode, settings.sampling],
+            "prox or smoothness": settings.paper and list(vars(settings.paper).values()),
+        }
+
+    def _same_problem(self) -> bool:
+        same_layout = self.layout == self.present_layout()
+        return same_layout and self.checksum == self.parameters.checksum(self.problem.criterion)
+
+    def _untouched(self) -> bool:
+        """Whether the parameters and their penalties are as this fit left them."""
+        ordered = self.problem.objective.parameters
+        same_penalty = self.strengths == self.parameters.strengths(ordered)
+        return same_penalty and self.held is not None and torch.equal(flatten(ordered), self.held)
+
+    def catch_up(self, watch: Watcher | None = None, hashing: bool = False) -> bool:
+        """Set up, or follow the user's changes, with a pass at the model. Says if it had to."""
+
+        def verdict() -> tuple[bool, bool]:
+            same = self._same_problem()
+            return same, same and self._untouched() and not self.abandoned
+
+        same_problem, can_go_on = map(all, zip(*self.ranks.each(verdict), strict=True))
+        if can_go_on:
+            return False
+        trained = self.parameters.trained()
+        self.ranks.agree(
+            lambda: {**self.description(), "penalties": self.parameters.strengths(trained)}
+        )
+        if same_problem:
+            point = self.problem.leaders_point()
+            detail = GRADIENT if self.settings.paper else MOMENTS
+            self.start(replace(self.request, point=point, detail=detail, constant=None, draw=True))
+            self.sweep(watch, hashing)
+        else:
+            request, evaluation = self.first_pass(watch, hashing)
+            self.start(request)
+            self.advance(evaluation)
+            self.checksum = self.parameters.checksum(self.problem.criterion)
+            self.layout = self.present_layout()
+        return True
+
+    def first_pass(
+        self, watch: Watcher | None = None, hashing: bool = False
+    ) -> tuple[Request, Evaluation]:
+        """Meet the data: check it, measure it, and evaluate the model as it stands."""
+        problem, sampler = self.problem, self.sampler
+        self.layout, self.report, self.loop.current = None, None, None
+        if self.loop.mode == "reuse":  # a second set-up then caches the same rows as the first
+            self.loop.generator.manual_seed(self.loop.generator.initial_seed())
+        batches = problem.open(self.parameters.trained(), problem.source.sweep())
+        request = problem.first_request()
+        if self.settings.paper:
+            request = replace(request, detail=GRADIENT, precise=True, shift=None)
+        self.ranks.each(lambda: sampler.before_pass(self.loop.generator, first=True))
+        return request, problem.first_pass(batches, request, self._also_sampling(watch), hashing)
+
+    def _also_sampling(self, watch: Watcher | None) -> Watcher:
+        def watch_both(batch: Batch, rows: Batch | None) -> None:
+            self.sampler.watch(batch, rows)
+            if watch is not None:
+                watch(batch, rows)
+
+        return watch_both
+
+    def new_solver(self, penalty: Penalty, request: Request) -> Solver:
+        settings, objective = self.settings, self.problem.objective
+        if settings.paper is None:
+            rows = sum(self.problem.sizes)
+            options = settings.acceleration, settings.inner_steps
+            return Catalyst(objective, penalty, settings.tol, request, rows, *options)
+        if self.sampler.measurements()[1] is not None:
+            self.paper_plan = plan_paper(self.sampler, settings, float(penalty.l2[0]))
+        plan, size = self.paper_plan, self.problem.sizes[0]
+        assert plan is not None
+        self.sampler.plan = lambda scores, random: draw_sequence(size, scores, plan.length, random)
+        reweighted = settings.sampling != "uniform"
+        return PaperSolver(
+            objective, penalty, settings.tol, request, plan.prox, plan.smoothness, reweighted
+        )
+
+    def start(self, request: Request) -> None:
+        """Begin solving at the request's point, with the groups' present penalties."""
+        ordered = self.problem.objective.parameters
+        strengths = self.parameters.strengths(ordered)
+        penalty = as_penalty(strengths, ordered)
+        self.abandoned = True  # until it has taken in its first pass
+        self.solver = self.new_solver(penalty, request) if self.ranks.leads else None
+        self.report = Report(request, request.point)
+        self.strengths, self.held = strengths, flatten(ordered)
+
+    @property
+    def draws_again(self) -> bool:
+        return self.loop.current is None or (self.loop.mode != "reuse" and self.request.draw)
+
+    @property
+    def next_cost(self) -> int:
+        """How many passes :meth:`sweep` would make."""
+        return 1 + (self.draws_again and self.sampler.sweeps_to_fetch)
+
+    def sweep(self, watch: Watcher | None = None, hashing: bool = False) -> None:
+        """Make the requested pass, and advance."""
+        if self.draws_again and self.problem.streams:
+            self.sampler.before_pass(self.loop.generator, first=False)
+            watch = self._also_sampling(watch)
+        self.advance(*self.problem.sweep([self.request], watch, hashing))
+
+    def advance(self, evaluation: Evaluation) -> None:
+        caches = self.loop.sample() if self.draws_again else self.loop.current
+        solver, shared = self.solver, self.ranks.count > 1
+
+        def decide() -> Any:
+            assert solver is not None and caches
+            if isinstance(solver, PaperSolver) and self.settings.noise is None:
+                self.loop.noise = solver.noise()
+            solver.advance(evaluation, caches[0], self.loop.perturb)
+            report = solver.report(self.queries.distinct)
+            return records.pack(report) if shared else report
+
+        self.abandoned = True
+        try:
+            report = self.ranks.lead(decide)
+        except BaseException:
+            best = None if solver is None or shared else solver.state.best
+            if best is not None:  # it may be the point that this pass has just checked
+                self.report = Report(self.request, best.point, objective=best.value)
+            raise
+        self.report = records.unpack(report, self.problem.objective.device) if shared else report
+        self.abandoned = False
+        self._record()
+
+    def _record(self) -> None:
+        report = self.report
+        assert report is not None
+        progress = Progress(
+            self.queries.full,
+            report.rows_sampled,
+            report.objective,
+            report.gradient_norm,
+            report.gap_estimate,
+            report.prox,
+            self.seconds + time.perf_counter() - self._since,
+        )
+        self.history.append(progress)
+        for observer in self.observers:
+            observer(progress)
+
+    def commit(self) -> None:
+        """Give the model the best point."""
+        if self.report is not None and math.isfinite(self.report.objective):
+            ordered, point = self.problem.objective.parameters, self.report.point
+            if not torch.equal(flatten(ordered), point):
+                assign(ordered, point)
+            self.held = point
+
+    @contextmanager
+    def committing(self) -> Iterator[None]:
+        """Commit afterwards, however the work ends."""
+        try:
+            yield
+        finally:
+            self.commit()
+
+    def result(self, limited: bool = False) -> Result:
+        """``limited`` says that a running fit has used up its passes."""
+        status = Status.MAX_PASSES if limited else Status.RUNNING
+        return self._counted(as_result(self.report, status, self.queries.full, self.history))
+
+    def present_result(self) -> Result:
+        """Claims nothing about a model that has been changed since the last pass. Local."""
+        if self._same_problem() and self._untouched():
+            return self.result()
+        return self._counted(as_result(None, Status.RUNNING, self.queries.full, self.history))
+
+    def _counted(self, result: Result) -> Result:
+        told = self.history[-1].rows_sampled if self.history else 0  # only the leader counts them
+        return replace(result, rows_sampled=self.queries.distinct if self.ranks.leads else told)
+
+
+def as_result(
+    report: Report | None, unfinished: Status, passes: int, history: list[Progress]
+) -> Result:
+    if report is None:
+        return Result(unfinished, math.nan, passes, 0, math.inf, None, tuple(history))
+    status = unfinished if report.status is Status.RUNNING else report.status
+    gaps = report.gap_estimate, report.gap_bound
+    return Result(status, report.objective, passes, report.rows_sampled, *gaps, tuple(history))
+
+
+def warn_unless_converged(result: Result) -> None:
+    if not result.converged:
+        warnings.warn(
+            f"Not converged after {result.passes} passes ({result.status}; estimated relative gap "
+            f"{result.gap_estimate:.1e}). {result.status.advice}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

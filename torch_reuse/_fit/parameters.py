@@ -1,0 +1,95 @@
+"""The parameters being trained, their penalties, and whether anyone else has changed them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_reuse._data.devices import wide_dtype
+from torch_reuse._data.fingerprint import tensor_hash
+from torch_reuse._fit.settings import check_number
+from torch_reuse._objective.objective import unflatten
+from torch_reuse._objective.penalty import Penalty
+
+Groups = Callable[[], Sequence[dict[str, Any]]]
+
+
+class Parameters:
+    """A live view of an optimizer's groups, which users may edit at any time."""
+
+    def __init__(self, model: nn.Module, groups: Groups) -> None:
+        self._model, self._groups = model, groups
+
+    def trained(self) -> list[nn.Parameter]:
+        return [p for group in self._groups() for p in group["params"] if p.requires_grad]
+
+    def check(self) -> None:
+        trained, own = self.trained(), {id(p) for p in self._model.parameters()}
+        if not trained:
+            raise ValueError("there is nothing to fit: no given parameter has requires_grad=True")
+        if any(id(p) not in own for p in trained):
+            raise ValueError("params holds a tensor that is not a parameter of the model")
+        kinds = {(p.dtype, p.device) for p in trained}
+        if len(kinds) > 1 or trained[0].dtype not in (torch.float32, torch.float64):
+            raise ValueError(
+                "the trained parameters must be all float32 or all float64, on one device; got "
+                f"{sorted(map(str, kinds))}. Call model.float(); the features may stay in half "
+                "precision"
+            )
+        self.strengths(trained)
+
+    def strengths(self, ordered: Sequence[Tensor]) -> list[tuple[float, float]]:
+        """The weight decay and the L1 strength of each parameter."""
+        biases = {
+            id(p)
+            for name, p in self._model.named_parameters()
+            if "bias" in name.rsplit(".", 1)[-1].split("_")
+        }
+        found = {}
+        for group in self._groups():
+            l2, l1 = (check_number(name, group[name]) for name in ("weight_decay", "l1"))
+            for p in group["params"]:
+                found[id(p)] = (
+                    (l2 * bool(group["decay_bias"]), 0.0) if id(p) in biases else (l2, l1)
+                )
+        return [found[id(p)] for p in ordered]
+
+    def layout(self) -> tuple[Any, ...]:
+        return tuple((id(p), p.shape, p.dtype, p.device) for p in self.trained())
+
+    def version(self) -> int:
+        """Grows with every write to a trained parameter."""
+        return sum(parameter._version for parameter in self.trained())
+
+    def checksum(self, criterion: Any) -> str:
+        """Changes when anything that is not trained, yet shapes the objective, does."""
+        trained = {id(p) for p in self.trained()}
+        modules = [self._model, *([criterion] if isinstance(criterion, nn.Module) else [])]
+        fixed = [
+            t for m in modules for t in (*m.parameters(), *m.buffers()) if id(t) not in trained
+        ]
+        options = [v for k, v in getattr(criterion, "__dict__", {}).items() if k != "training"]
+        plain = [option for option in options if isinstance(option, int | float | str)]
+        # Everything is queued before anything is read, so a device is waited for once.
+        hashes = [tensor_hash(t) for t in fixed if t.numel() and t.layout == torch.strided]
+        return repr([*map(int, hashes), *plain])
+
+
+def as_penalty(strengths: Sequence[tuple[float, float]], ordered: Sequence[Tensor]) -> Penalty:
+    wide = wide_dtype(ordered[0].device)
+    l2, l1 = (
+        torch.cat(
+            [p.new_full((p.numel(),), s, dtype=wide) for s, p in zip(each, ordered, strict=True)]
+        )
+        for each in zip(*strengths, strict=True)
+    )
+    return Penalty(l2, l1 if any(strength for _, strength in strengths) else None)
+
+
+def assign(parameters: Sequence[Tensor], point: Tensor) -> None:
+    with torch.no_grad():
+        for parameter, values in zip(parameters, unflatten(point, parameters), strict=True):
+            parameter.copy_(values)

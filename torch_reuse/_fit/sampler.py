@@ -1,0 +1,237 @@
+"""Decides which rows to cache, and fetches them."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_reuse._data.batch import Batch, columns, move, row_count
+from torch_reuse._data.devices import free_memory
+from torch_reuse._data.fingerprint import Fingerprint, row_hashes
+from torch_reuse._data.sampling import Draw, Picker, Reservoir, draw_by_score, draw_uniform
+from torch_reuse._data.sources import IndexedSource
+from torch_reuse._data.sparse import SparseRows
+from torch_reuse._fit.problem import Problem
+from torch_reuse._objective import features
+from torch_reuse._objective.cache import Cache
+from torch_reuse._objective.linear import LinearObjective
+
+Sampling = Literal["uniform", "smoothness", "sqrt_smoothness"]
+
+CACHE_BYTES = 256 << 20
+_MOST_AUTOGRAD_ROWS = 4096
+_BYTES_PER_OUTPUT = 32  # the solver keeps several predictors and derivatives for each cached row
+_CHECKED_ROWS = 64
+_CPU = torch.device("cpu")
+
+
+def automatic_size(rows: int, width: int, row_bytes: float) -> int:
+    """A tenth of long data, up to what sharpens the metric; all of short data."""
+    if rows >= max(4000, 50 * width):
+        wanted = min(rows // 10, max(8192, 100 * width))
+    elif rows * width <= 1 << 24:
+        wanted = rows
+    else:
+        wanted = max(rows // 10, min(rows, 2048 if width > 2048 else 5 * width))
+    return max(1, int(min(wanted, CACHE_BYTES // row_bytes)))
+
+
+def _shares(total: int, sizes: list[int]) -> list[int]:
+    """Each rank's part of the cache: one row if it has any, and the rest in proportion."""
+    least = np.minimum(sizes, 1)
+    rest, spare = np.cumsum([0, *(sizes - least)]), max(total - least.sum(), 0)
+    return (least + np.diff(rest * spare // max(rest[-1], 1))).tolist()
+
+
+def _row_bytes(batch: Batch, least_item_size: int = 1) -> float:
+    sizes = (c.nbytes * max(1, least_item_size / c.dtype.itemsize) for c in columns(batch))
+    return sum(sizes) / row_count(batch)
+
+
+class RowSampler:
+    """The oblivious sampler of a fit. Calling it is collective; only the leader gets the cache.
+
+    Attributes:
+        draws: each rank's latest draw.
+        fingerprint: a checksum of a few of each rank's drawn rows.
+        plan: replaces the default draw, given the scores (None if they are all equal).
+    """
+
+    def __init__(
+        self, problem: Problem, size: int | None, sampling: Sampling, planned: bool
+    ) -> None:
+        self.problem, self.size, self.sampling = problem, size, sampling
+        self.needs_norms, self._planned = planned or sampling != "uniform", planned
+        self.draws: list[Draw] = []
+        self.fingerprint: list[int] = []
+        self.plan: Callable[[np.ndarray | None, np.random.Generator], Draw] | None = None
+        self._weights: list[Tensor] = []
+        self._norms: list[Tensor] = []
+        self._reservoir: Reservoir | None = None
+        self._measuring = False
+
+    def _random(self, generator: torch.Generator) -> np.random.Generator:
+        seed = int(torch.randint(2**62, (), generator=generator, device=_CPU))
+        return np.random.default_rng([seed, self.problem.ranks.rank])
+
+    def _count(self, rows: int) -> int:
+        """The cache size for data of this length, refused now if it cannot fit."""
+        objective = self.problem.objective
+        row_bytes = _row_bytes(objective.encode(self.problem.sample), 4)
+        if self.problem.streams:  # rows are kept as they come until the draw is complete
+            row_bytes = max(row_bytes, _row_bytes(self.problem.sample))
+        linear = isinstance(objective, LinearObjective)
+        if self.size is None:
+            row_bytes += _BYTES_PER_OUTPUT * objective.outputs
+            count = automatic_size(rows, objective.size // objective.outputs + 1, row_bytes)
+            return count if linear else min(count, _MOST_AUTOGRAD_ROWS)
+        count, free = min(self.size, rows), free_memory(objective.device)
+        if free is not None and 2 * count * row_bytes > free:
+            raise ValueError(
+                f"cache_size={self.size} needs about {2 * count * row_bytes / 2**30:.1f} GiB on "
+                f"{objective.device} while it is built, and {free / 2**30:.1f} GiB is free. Lower "
+                "cache_size, or leave it automatic"
+            )
+        return count
+
+    def before_pass(self, generator: torch.Generator, first: bool) -> None:
+        """Get ready to learn what the next draw needs from the coming pass."""
+        source = self.problem.source
+        streams = not source.random_access and not self._planned
+        self._measuring = first and not streams
+        if first:
+            self._weights, self._norms = [], []
+        if streams:
+            # Automatic sizes are not monotone in the length, but none exceeds an endless stream's.
+            capacity = self._count(sys.maxsize if first else sum(self.problem.sizes))
+            self._reservoir = Reservoir(capacity, self._random(generator))
+        elif first and self.size is not None:
+            self._count(source.size or 1)
+
+    @property
+    def sweeps_to_fetch(self) -> bool:
+        """Whether a draw costs a pass: a planned one needs the length before it can choose."""
+        return self._planned and self.problem.streams
+
+    def watch(self, batch: Batch, rows: Batch | None) -> None:
+        if not self._measuring and self._reservoir is None:
+            return
+        weight = None if batch.weight is None else batch.weight.reshape(-1)
+        norms = None
+        if self.needs_norms:
+            norms = self._squared_norms(batch, rows)
+        if self._reservoir is not None:
+            self._reservoir.add(batch, self.scores(weight, norms))
+            return
+        self._weights += [] if weight is None else [weight.clone()]
+        self._norms += [] if norms is None else [norms]
+
+    def _squared_norms(self, batch: Batch, rows: Batch | None) -> Tensor:
+        objective = self.problem.objective
+        norms = objective.zeros(row_count(batch))
+        if rows is None:
+            return norms
+        x = rows.inputs[0] if isinstance(rows.inputs, tuple) else rows.inputs
+        found = features.squared_norms(x if isinstance(x, SparseRows) else x.reshape(len(x), -1))
+        found += getattr(objective, "has_bias", True)
+        if len(found) == len(norms):
+            return found
+        return norms.masked_scatter_((batch.weight.reshape(-1) != 0).to(norms.device), found)
+
+    def scores(self, weight: Tensor | None, norms: Tensor | None) -> np.ndarray | None:
+        scores = None if weight is None else weight.cpu().double().numpy()
+        if norms is None or self.sampling == "uniform":
+            return scores
+        # The floor leaves a row of zeros a chance, so that the draw is never empty.
+        smoothness = norms.cpu().double().numpy() + 1e-100
+        smoothness = smoothness if self.sampling == "smoothness" else np.sqrt(smoothness)
+        return smoothness if scores is None else scores * smoothness
+
+    def measurements(self) -> tuple[Tensor | None, Tensor | None]:
+        """Every row's weight and squared norm, where the first pass had to record them."""
+        for parts in (self._weights, self._norms):
+            parts[:] = [torch.cat(parts).cpu().double()] if parts else []
+        return next(iter(self._weights), None), next(iter(self._norms), None)
+
+    def __call__(self, generator: torch.Generator) -> list[Cache]:
+        random, sizes = self._random(generator), self.problem.sizes
+
+        def draw() -> tuple[Draw, Iterable[Batch]]:
+            rank = self.problem.ranks.rank
+            count = _shares(self._count(sum(sizes)), sizes)[rank]
+            if self._reservoir is not None:
+                reservoir, self._reservoir = self._reservoir, None
+                return reservoir.finish(count)
+            scores = self.scores(*self.measurements())
+            if self.plan is not None:
+                chosen = self.plan(scores, random)
+            elif scores is None:
+                chosen = draw_uniform(sizes[rank], count, random)
+            else:
+                chosen = draw_by_score(scores, count, random)
+            return chosen, self._fetch(chosen)
+
+        self._measuring = False
+        return self._assemble(draw)
+
+    def restore(self, draws: list[Draw], will_draw: bool) -> list[Cache]:
+        """Fetch the rows of earlier draws again. ``will_draw`` if there are more draws to come."""
+        problem, chosen = self.problem, draws[self.problem.ranks.rank]
+        scored = will_draw and (problem.weighted or self.needs_norms)
+        self._measuring = scored and (problem.source.random_access or self._planned)
+        self._reservoir, self._weights, self._norms = None, [], []
+        swept = self._sweep_for(chosen) if scored or problem.streams else None
+        self._measuring = False
+        return self._assemble(lambda: (chosen, self._fetch(chosen) if swept is None else swept))
+
+    def _fetch(self, chosen: Draw) -> Iterable[Batch]:
+        source = self.problem.source
+        if isinstance(source, IndexedSource):
+            return source.fetch(chosen.positions)
+        return self._sweep_for(chosen)
+
+    def _sweep_for(self, chosen: Draw) -> list[Batch]:
+        picker = Picker(chosen.positions)
+
+        def watch(batch: Batch, rows: Batch | None) -> None:
+            picker.add(batch)
+            self.watch(batch, rows)
+
+        self.problem.sweep([], watch)
+        return picker.batches
+
+    def _assemble(self, draw: Callable[[], tuple[Draw, Iterable[Batch]]]) -> list[Cache]:
+        problem = self.problem
+        objective, ranks = problem.objective, problem.ranks
+
+        def fetch() -> tuple[Draw, Tensor, list[Batch], int]:
+            chosen, batches = draw()
+            parts: list[Batch] = []
+            count = len(chosen.positions)
+            checked = Picker(torch.arange(0, count, 1 + count // _CHECKED_ROWS, device=_CPU))
+            for batch in batches:
+                checked.add(batch)
+                parts.append(objective.encode(batch))
+            fingerprint = Fingerprint()
+            for batch in checked.batches:
+                fingerprint.add(*row_hashes(batch))
+            if ranks.count > 1:
+                parts = [move(part, _CPU) for part in parts]
+            # Ranks may number their rows alike.
+            names = problem.source.names(chosen.positions) * ranks.count + ranks.rank
+            return chosen, names, parts, fingerprint.sums()[1]
+
+        gathered = ranks.gather(fetch)
+        if not gathered:
+            return []
+        self.draws, names, shards, self.fingerprint = map(list, zip(*gathered, strict=True))
+        problem.queries.count_samples(torch.cat(names))
+        parts = [move(part, objective.device) for shard in shards for part in shard]
+        multiplicity = torch.cat([chosen.multiplicity for chosen in self.draws])
+        sequence = self.draws[0].sequence
+        return [Cache.of(objective, parts, multiplicity, problem.divisor, sequence)]

@@ -1,0 +1,64 @@
+"""A fit's options, checked once."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from torch_reuse._fit.sampler import Sampling
+from torch_reuse._solver.subproblems import Acceleration
+from torch_reuse.framework import Mode, NoiseHook
+
+
+def check_number(name: str, value: Any, positive: bool = False) -> float:
+    try:
+        number = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not (0 < number < math.inf or (number == 0 and not positive)):
+        least = "positive" if positive else "at least 0"
+        raise ValueError(f"{name} must be a finite number, {least}; got {value!r}")
+    return number
+
+
+def check_count(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")
+
+
+@dataclass(frozen=True)
+class PaperSettings:
+    prox: float | None
+    smoothness: float | None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None:
+                check_number(name, value, positive=True)
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float = 1e-6
+    cache_size: int | None = None
+    mode: Mode = "reuse"
+    sampling: Sampling = "uniform"
+    noise: NoiseHook | None = None
+    seed: int | None = None
+    acceleration: Acceleration = "quasi_newton"
+    inner_steps: int | None = None
+    paper: PaperSettings | None = None
+
+    def __post_init__(self) -> None:
+        if check_number("tol", self.tol) >= 1:
+            raise ValueError(f"tol is a relative gap and must be below 1; got {self.tol!r}")
+        for name in ("cache_size", "inner_steps"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        for name, choices in (("sampling", Sampling), ("acceleration", Acceleration)):
+            if getattr(self, name) not in get_args(choices):
+                raise ValueError(
+                    f"{name} must be one of {get_args(choices)}, got {getattr(self, name)!r}"
+                )

@@ -1,0 +1,64 @@
+"""Finds the row that makes a fit impossible."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_reuse._data.batch import Batch, Column, input_columns
+from torch_reuse._data.sparse import SparseRows
+from torch_reuse._objective.loss import Loss
+
+RowName = Callable[[int], int]
+
+
+def _refuse(bad: Tensor, values: Tensor, name: RowName, what: str, rule: str) -> None:
+    if not bad.any():
+        return
+    bad = bad.reshape(len(bad), -1)
+    row, element = (int(index) for index in bad.nonzero()[0])
+    value = values.reshape(len(bad), -1)[row, element].item()
+    raise ValueError(f"row {name(row)} has {what} {value}, but {rule}. Correct or remove that row")
+
+
+def check_parts(batch: Batch, first: Batch, name: RowName) -> None:
+    for part in ("weight", "offset"):
+        if (getattr(batch, part) is None) != (getattr(first, part) is None):
+            raise ValueError(
+                f"some rows have a {part} and some have none, from row {name(0)} on. Give every "
+                "batch the same parts"
+            )
+
+
+def check_labels(batch: Batch, loss: Loss, name: RowName) -> None:
+    """Everything in a batch but its inputs."""
+    _, targets, weight, offset = batch
+    rule = f"this criterion's targets must be {loss.domain}"
+    _refuse(loss.invalid(targets), targets, name, "the target", rule)
+    if weight is not None:
+        bad = ~(torch.isfinite(weight) & (weight >= 0))
+        _refuse(bad, weight, name, "the weight", "weights must be finite and at least 0")
+    if offset is not None:
+        _refuse(~torch.isfinite(offset), offset, name, "the offset", "offsets must be finite")
+
+
+def check_features(column: Column, name: RowName) -> None:
+    rule = "features must be finite (no NaN or infinity)"
+    if isinstance(column, SparseRows):
+        values = column.values
+        _refuse(
+            ~values.isfinite(),
+            values,
+            lambda i: name(int(column.entry_rows()[i])),
+            "the feature",
+            rule,
+        )
+    elif column.is_floating_point():
+        _refuse(~column.isfinite(), column, name, "the feature", rule)
+
+
+def check_inputs(batch: Batch, name: RowName) -> None:
+    for column in input_columns(batch):
+        check_features(column, name)

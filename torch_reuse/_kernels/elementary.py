@@ -1,0 +1,41 @@
+"""exp and log1p as branch-free polynomials, so that loops over them vectorise."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torch_reuse._kernels.jit import inlined
+from torch_reuse._kernels.simd import power_of_two
+
+_LOG2 = math.log(2)
+# Taylor coefficients, highest first and in pairs, to float64's resolution on the reduced ranges.
+_EXP = tuple((1 / math.factorial(k), 1 / math.factorial(k + 1)) for k in range(12, -1, -2))
+_ATANH = tuple((1 / k, 1 / (k + 2)) for k in range(29, 0, -4))
+
+
+@inlined
+def _polynomial(pairs: tuple[tuple[float, float], ...], x: float) -> float:
+    """Horner's rule on the even and the odd terms, which halves the chain of dependencies."""
+    (even, odd), square = pairs[0], x * x
+    for low, high in pairs[1:]:
+        even, odd = even * square + low, odd * square + high
+    return even + x * odd
+
+
+@inlined
+def exp(x: float) -> float:
+    """The relative error is about (2 + |x|) rounding units."""
+    bounded = x if x > -708.0 else -708.0
+    bounded = bounded if bounded < 709.0 else 709.0
+    twos = np.rint(bounded * (1 / _LOG2))
+    value = _polynomial(_EXP, bounded - twos * _LOG2) * power_of_two(twos)
+    return x * math.inf if not x < 709.0 else value if x > -708.0 else 0.0
+
+
+@inlined
+def log1p(x: float) -> float:
+    """For x from 0 to 1."""
+    ratio = x / (2 + x)
+    return 2 * ratio * _polynomial(_ATANH, ratio * ratio)

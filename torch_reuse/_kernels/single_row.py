@@ -1,0 +1,56 @@
+"""Single-row SVRG steps on a linear model, compiled for the CPU."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from torch_reuse._kernels.formulas import SOFTMAX, terms
+from torch_reuse._kernels.jit import compiled
+
+
+@compiled
+def single_row_steps(
+    x: Any,
+    y: Any,
+    weight: Any,
+    z_anchor: Any,
+    order: Any,
+    gradient: Any,
+    kind: int,
+    shape: float,
+    step: float,
+    pull: float,
+    tail: int,
+) -> Any:
+    """SVRG steps on the rows in ``order``. Returns the mean move over the last ``tail`` of them.
+
+    ``gradient`` has one row an output, and one more column than ``x`` if there is a bias.
+    ``pull`` is the curvature of the penalty and the proximal term together.
+    """
+    outputs, size = gradient.shape
+    width = x.shape[1]
+    move, mean = np.zeros_like(gradient), np.zeros_like(gradient)
+    z, change = np.zeros(outputs), np.zeros(outputs)
+    for count, i in enumerate(order):
+        for k in range(outputs):
+            total = z_anchor[i, k] + (move[k, width] if size > width else 0.0)
+            for j in range(width):
+                total += x[i, j] * move[k, j]
+            z[k] = total
+        if kind == SOFTMAX:
+            now, then = np.exp(z - z.max()), np.exp(z_anchor[i] - z_anchor[i].max())
+            change = now / now.sum() - then / then.sum()
+        else:
+            for k in range(outputs):
+                before = terms(kind, z_anchor[i, k], y[i, k], shape)[1]
+                change[k] = terms(kind, z[k], y[i, k], shape)[1] - before
+        for k in range(outputs):
+            scaled = weight[i, k] * change[k]
+            for j in range(size):
+                feature = x[i, j] if j < width else 1.0
+                move[k, j] -= step * (gradient[k, j] + scaled * feature + pull * move[k, j])
+                if count >= len(order) - tail:
+                    mean[k, j] += move[k, j] / tail
+    return mean

@@ -1,0 +1,179 @@
+"""The tuned path: one linear layer, with closed-form gradients and fused CPU kernels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_reuse._data.batch import Batch, Column, row_count, take
+from torch_reuse._data.sparse import SparseRows
+from torch_reuse._objective import features
+from torch_reuse._objective.fused import add_fused, can_fuse, needs_copy
+from torch_reuse._objective.head import Head
+from torch_reuse._objective.loss import Loss
+from torch_reuse._objective.objective import (
+    GRAM,
+    MOMENTS,
+    Linearisation,
+    Moments,
+    Objective,
+    Request,
+    Sums,
+)
+
+# A CPU block stays in cache between the product that reads it and the one that reads it again.
+_CPU_BLOCK_VALUES = 1 << 21
+_DEVICE_BLOCK_VALUES = 1 << 26
+
+
+def choose_shift(x: Column) -> Tensor | None:
+    """A typical value for each column that is far from zero compared with its spread."""
+    if isinstance(x, SparseRows) or len(x) == 0:
+        return None
+    x = x[:: max(1, len(x) // 64)].to(torch.promote_types(x.dtype, torch.float32))
+    centre = x.median(0).values
+    # A float32 value subtracts alike in either precision.
+    shift = torch.where(centre.abs() > 8 * (x - centre).abs().mean(0), centre, 0).float()
+    return shift.nan_to_num(0, 0, 0) if shift.any() else None
+
+
+class LinearObjective(Objective):
+    """The point holds the weights row by row, then the bias if it is trained."""
+
+    def __init__(self, head: Head, loss: Loss) -> None:
+        layer = head.layer
+        super().__init__(head.parameters, loss, layer.out_features)
+        self.head, self.width, self.convex = head, layer.in_features, loss.convex
+        self.has_bias = len(head.parameters) == 2
+        self.fixed_bias = self.zeros(self.outputs)
+        if layer.bias is not None and not self.has_bias:
+            self.fixed_bias += layer.bias.detach()
+
+    def split(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
+        count = self.outputs * self.width
+        return point[:count].reshape(self.outputs, -1), point[count:] if self.has_bias else None
+
+    def join(self, weights: Tensor, bias: Tensor | None) -> Tensor:
+        flat = weights.reshape(-1).to(self.wide)
+        return torch.cat([flat, bias.to(self.wide)]) if self.has_bias and bias is not None else flat
+
+    def representable(self, point: Tensor, moments: Moments | None = None) -> Tensor:
+        rounded = super().representable(point)
+        if moments is None or not self.has_bias or self.dtype == self.wide:
+            return rounded
+        # The bias absorbs the weights' rounding, which large column means would amplify.
+        (weights, bias), kept = self.split(point), self.split(rounded)[0]
+        assert bias is not None
+        return super().representable(
+            self.join(kept, bias + ((weights - kept) * moments.mean).sum(1))
+        )
+
+    def arithmetic(self, x: Column, precise: bool) -> torch.dtype:
+        wide = precise or x.dtype in (torch.float64, torch.int64, torch.int32)
+        return self.wide if wide or isinstance(x, SparseRows) else torch.float32
+
+    def _encode_inputs(self, inputs: Any) -> Column:
+        return self.head.features(inputs)
+
+    def _shifted_point(
+        self, point: Tensor, shift: Tensor | None, base: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        weights, bias = self.split(point)
+        bias = bias if bias is not None else self.zeros(self.outputs) if base is None else base
+        return weights, bias if shift is None else bias + weights @ shift.to(self.wide)
+
+    def _unshifted_gradient(self, weights: Tensor, bias: Tensor, shift: Tensor | None) -> Tensor:
+        if self.loss.shift_invariant:  # the classes' gradients sum to zero, but for rounding
+            weights = weights.to(self.wide)
+            weights, bias = weights - weights.mean(0), bias - bias.mean()
+        return self.join(weights if shift is None else weights + bias[:, None] * shift, bias)
+
+    def _predict(self, x: Column, weights: Tensor, bias: Tensor, offset: Tensor | None) -> Tensor:
+        z = features.margins(x, weights)
+        # Softmax has many outputs and no large constant; other losses may have either.
+        z = z + (bias.to(z.dtype) if self.loss.shift_invariant else bias)
+        return z if offset is None else z + offset.to(z.dtype)
+
+    def new_sums(self, request: Request) -> Sums:
+        sums = super().new_sums(request)
+        depth = 3 if request.detail >= MOMENTS else 1
+        sums["columns"] = self.zeros(depth, self.outputs, self.width)
+        sums["totals"] = self.zeros(2, self.outputs)
+        if request.detail >= GRAM:
+            sums["gram"] = self.zeros(self.outputs, self.width, self.width)
+        return sums
+
+    def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
+        x = rows.inputs
+        dtype = self.arithmetic(x, request.precise)
+        weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
+        weights = weights.to(dtype)
+        fuses = request.detail < GRAM and can_fuse(self.loss, rows, weights)
+        size = _CPU_BLOCK_VALUES if self.device.type == "cpu" else _DEVICE_BLOCK_VALUES
+        size = max(16, size // (isinstance(x, Tensor) * self.width + self.outputs))
+        if fuses and not needs_copy(x, dtype):
+            size = row_count(rows)
+        for start in range(0, row_count(rows), size):
+            block = rows if size >= row_count(rows) else take(rows, slice(start, start + size))
+            if fuses:
+                add_fused(sums, self.loss, block, weights, bias, request.shift)
+            else:
+                self._add_plain(sums, request, block, weights, bias)
+
+    def _add_plain(
+        self, sums: Sums, request: Request, rows: Batch, weights: Tensor, bias: Tensor
+    ) -> None:
+        x = features.shifted(rows.inputs, request.shift, weights.dtype)
+        z = self._predict(x, weights, bias, rows.offset)
+        with_moments = request.detail >= MOMENTS
+        total, magnitude, r, h = self.loss.derivatives(z, rows.targets, rows.weight, with_moments)
+        sums["loss"] += total
+        sums["magnitude"] += magnitude
+        r = r.to(weights.dtype)
+        sums["columns"][0] += features.correlate(x, r)
+        sums["totals"][0] += r.sum(0, dtype=self.wide)
+        if not with_moments or h is None:
+            return
+        sums["columns"][1] += features.correlate(x, h)
+        sums["columns"][2] += features.correlate(x, h, squared=True)
+        sums["totals"][1] += h.sum(0, dtype=self.wide)
+        for output in range(self.outputs if request.detail >= GRAM else 0):
+            sums["gram"][output] += features.gram(x, h[:, output], self.zeros(1), self.wide)
+
+    def _finish(
+        self, sums: Sums, request: Request, divisor: float
+    ) -> tuple[Tensor, Moments | None]:
+        columns, (residual, total) = sums["columns"] / divisor, sums["totals"] / divisor
+        gradient = self._unshifted_gradient(columns[0], residual, request.shift)
+        if request.detail < MOMENTS:
+            return gradient, None
+        mean = torch.where(total[:, None] > 0, columns[1] / total[:, None], 0)
+        spread = columns[2] - mean * columns[1]
+        # What cancellation leaves of a constant column is rounding, not curvature.
+        spread = torch.where(spread <= 4 * self._resolution(request) * columns[2], 0, spread)
+        gram = None
+        if request.detail >= GRAM:
+            gram = sums["gram"] / divisor - mean[:, :, None] * columns[1][:, None, :]
+        mean = mean if request.shift is None else mean + request.shift
+        return gradient, Moments(total, mean, spread, gram)
+
+    def _resolution(self, request: Request) -> float:
+        dtype = self.wide if request.precise else torch.float32
+        # Rounding errors of single rows mostly cancel in a float64 sum.
+        narrow = torch.finfo(dtype).eps / 4 if self.loss.dtype != torch.float32 else 1e-6
+        return max(narrow, 16 * torch.finfo(self.wide).eps)
+
+    def linearise(self, rows: Batch, point: Tensor, shift: Tensor | None) -> Linearisation:
+        x = rows.inputs
+
+        def jvp(change: Tensor) -> Tensor:
+            return self._predict(x, *self._shifted_point(change, shift, None), None)
+
+        def vjp(r: Tensor) -> Tensor:
+            totals = r.sum(0, dtype=self.wide)
+            return self._unshifted_gradient(features.correlate(x, r), totals, shift)
+
+        z = self._predict(x, *self._shifted_point(point, shift, self.fixed_bias), rows.offset)
+        return Linearisation(z, jvp, vjp)

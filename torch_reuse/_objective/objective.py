@@ -1,0 +1,185 @@
+"""A model under a loss, as a function of one flat vector of parameters."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_reuse._data.batch import Batch, move, take
+from torch_reuse._data.devices import wide_dtype
+from torch_reuse._objective.loss import Loss
+
+# How much curvature a pass gathers besides the gradient.
+GRADIENT, MOMENTS, GRAM = range(3)
+
+Sums = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the next pass should compute.
+
+    Attributes:
+        point: the parameters.
+        detail: GRADIENT, MOMENTS or GRAM.
+        precise: compute in float64 even if the data is narrower.
+        constant: also evaluate the loss at this output, the same for every row.
+        shift: subtracted from the features first, so that large means cost no precision.
+        draw: the solver will start a new sub-problem after this pass.
+    """
+
+    point: Tensor
+    detail: int = GRADIENT
+    precise: bool = False
+    constant: Tensor | None = None
+    shift: Tensor | None = None
+    draw: bool = True
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Each output's exact curvature: its total, and the columns' means and spreads under it."""
+
+    total: Tensor
+    mean: Tensor
+    spread: Tensor
+    gram: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The loss, without any penalty, over all the data.
+
+    Attributes:
+        rounding: about the rounding error of ``loss``.
+        divisor: turns sums over rows into the objective's scale.
+        at_constant: the loss, gradient and diagonal curvature at the requested constant output.
+    """
+
+    loss: float
+    rounding: float
+    gradient: Tensor
+    divisor: float
+    moments: Moments | None = None
+    at_constant: tuple[float, Tensor, Tensor] | None = None
+
+
+class Linearisation(NamedTuple):
+    """Predictors at a point, with products by their Jacobian and its transpose."""
+
+    z: Tensor
+    jvp: Callable[[Tensor], Tensor]
+    vjp: Callable[[Tensor], Tensor]
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    wide = wide_dtype(tensors[0].device)
+    return torch.cat([tensor.detach().reshape(-1).to(wide) for tensor in tensors])
+
+
+def unflatten(point: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    pieces = point.split([tensor.numel() for tensor in like])
+    return [piece.reshape(tensor.shape) for piece, tensor in zip(pieces, like, strict=True)]
+
+
+class Objective(ABC):
+    """Turns batches into encoded rows, and sums the loss and its derivatives over them."""
+
+    convex = False
+
+    def __init__(self, parameters: Sequence[Tensor], loss: Loss, outputs: int) -> None:
+        self.parameters, self.loss, self.outputs = list(parameters), loss, outputs
+        self.device, self.dtype = parameters[0].device, parameters[0].dtype
+        self.wide = wide_dtype(self.device)
+        self.size = sum(parameter.numel() for parameter in parameters)
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.wide, device=self.device)
+
+    def representable(self, point: Tensor, moments: Moments | None = None) -> Tensor:
+        """The point as the model would store it."""
+        return point.to(self.dtype).to(self.wide)
+
+    def encode(self, batch: Batch) -> Batch:
+        """Rows on the parameters' device, in the shapes that the other methods expect."""
+        inputs, targets, weight, offset = move(batch, self.device)
+        rows = len(targets)
+        if weight is not None and weight.numel() != rows:
+            raise ValueError(f"need one weight a row, got shape {tuple(weight.shape)}")
+        if offset is not None and offset.numel() not in (rows, rows * self.outputs):
+            raise ValueError(f"need one offset a row or an output, got shape {tuple(offset.shape)}")
+        return Batch(
+            self._encode_inputs(inputs),
+            self.loss.encode(targets),
+            None if weight is None else weight.reshape(rows).to(self.wide),
+            None if offset is None else offset.reshape(rows, -1).to(self.wide),
+        )
+
+    def new_sums(self, request: Request) -> Sums:
+        sums = {name: self.zeros() for name in ("mass", "loss", "magnitude")}
+        if request.constant is not None:
+            sums["constant"] = self.zeros(1 + 2 * self.outputs)
+        return sums
+
+    def add(self, sums: Sums, request: Request, rows: Batch) -> None:
+        """Add encoded rows to running sums. Never waits for the device."""
+        sums["mass"] += self.loss.mass(rows.targets, rows.weight)
+        if request.constant is not None:
+            sums["constant"] += self.constant_terms(request.constant, rows)
+        self._add(sums, request, rows)
+
+    def constant_terms(self, constant: Tensor, rows: Batch) -> Tensor:
+        """The summed loss, gradient and curvature of one output for all rows, concatenated."""
+        sums = self.zeros(1 + 2 * self.outputs)
+        size = max(1, (1 << 16) // self.outputs)
+        for start in range(0, len(rows.targets), size):
+            _, y, weight, offset = take(rows._replace(inputs=None), slice(start, start + size))
+            z = constant.expand(len(y), -1)
+            total, _, residual, curvature = self.loss.derivatives(
+                z if offset is None else z + offset, y, weight, True
+            )
+            assert curvature is not None
+            if self.loss.shift_invariant:  # with p in place of p(1 - p), a Newton step is exact
+                curvature = curvature / (1 - constant.softmax(0)).clamp(min=1e-12)
+            sums += torch.cat([total[None], residual.sum(0), curvature.sum(0)])
+        return sums
+
+    def finish(self, sums: Sums, request: Request) -> Evaluation:
+        mass, loss, magnitude = (float(sums[name]) for name in ("mass", "loss", "magnitude"))
+        if mass <= 0:
+            raise ValueError("every row has weight 0 or an ignored label: there is nothing to fit")
+        divisor = mass if self.loss.averages else 1.0
+        at_constant = None
+        if request.constant is not None:
+            terms = sums["constant"] / divisor
+            at_constant = (float(terms[0]), *terms[1:].reshape(2, -1))
+        gradient, moments = self._finish(sums, request, divisor)
+        if not math.isfinite(loss + float(gradient.sum())):
+            loss = math.inf
+        rounding = self._resolution(request) * magnitude / divisor
+        return Evaluation(loss / divisor, rounding, gradient, divisor, moments, at_constant)  # type: ignore[arg-type]
+
+    @abstractmethod
+    def _encode_inputs(self, inputs: object) -> object: ...
+
+    @abstractmethod
+    def _add(self, sums: Sums, request: Request, rows: Batch) -> None: ...
+
+    @abstractmethod
+    def _finish(
+        self, sums: Sums, request: Request, divisor: float
+    ) -> tuple[Tensor, Moments | None]: ...
+
+    @abstractmethod
+    def _resolution(self, request: Request) -> float:
+        """The relative rounding error of a summed loss."""
+
+    @abstractmethod
+    def linearise(self, rows: Batch, point: Tensor, shift: Tensor | None) -> Linearisation:
+        """``rows`` have had ``shift`` subtracted already."""

@@ -1,0 +1,135 @@
+"""Positive definite matrices over one output's weights, in three forms of falling cost.
+
+Each acts on the rows of a (count, width) tensor.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torch_reuse._kernels import symmetric
+from torch_reuse._objective import features
+
+_LARGE = 256
+
+
+class Block(Protocol):
+    def multiply(self, rows: Tensor) -> Tensor: ...
+
+    def solve(self, rows: Tensor) -> Tensor: ...
+
+    def restricted(self, free: Tensor, place: int) -> Block:
+        """The matrix for row ``place``, on the coordinates of a mask. It only has to ``solve``."""
+
+
+class Diagonal:
+    def __init__(self, diagonal: Tensor) -> None:
+        self.diagonal = diagonal
+
+    def multiply(self, rows: Tensor) -> Tensor:
+        return rows * self.diagonal
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return rows / self.diagonal
+
+    def restricted(self, free: Tensor, place: int) -> Block:
+        return self
+
+
+def _unit_cholesky(gram: Tensor, inverse_roots: Tensor) -> Tensor:
+    unit = (gram * inverse_roots[..., None]).mul_(inverse_roots[..., None, :])
+    unit.diagonal(0, -2, -1).fill_(1)
+    jitter = gram.shape[-1] * torch.finfo(gram.dtype).eps / 16
+    while True:
+        # The transpose is the same matrix, in the order that LAPACK wants.
+        factor, failed = torch.linalg.cholesky_ex(unit.mT)
+        if not failed.any():
+            return factor
+        jitter *= 16
+        unit.nan_to_num_(0, 0, 0).diagonal(0, -2, -1).fill_(1 + jitter)
+
+
+class Dense:
+    """``gram + diag(extra)``, scaled to a unit diagonal and factored in ``gram``'s dtype.
+
+    Given a stack of matrices, it applies each to its own row.
+
+    Attributes:
+        smallest_pivot: near 0 when some column is nearly a combination of the others.
+    """
+
+    def __init__(self, gram: Tensor, extra: Tensor) -> None:
+        self._gram, self._extra = gram, extra
+        self._roots = (gram.diagonal(0, -2, -1).clamp(min=0) + extra).sqrt()
+        inverse = self._roots.reciprocal().to(gram.dtype)
+        if gram.ndim == 2 or gram.shape[-1] < _LARGE:
+            self._factor = _unit_cholesky(gram, inverse)
+        else:  # one at a time, the work stays in cache and reuses its memory
+            self._factor = torch.empty_like(gram).mT
+            for factor, *arguments in zip(self._factor, gram, inverse, strict=True):
+                factor.copy_(_unit_cholesky(*arguments))
+        self.smallest_pivot = float(self._factor.diagonal(0, -2, -1).min()) ** 2
+
+    def _as_columns(self, rows: Tensor) -> Tensor:
+        rows = rows.to(self._gram.dtype)
+        return rows.T if self._gram.ndim == 2 else rows[:, :, None]
+
+    def _as_rows(self, columns: Tensor) -> Tensor:
+        return columns.T if self._gram.ndim == 2 else columns[:, :, 0]
+
+    def multiply(self, rows: Tensor) -> Tensor:
+        return self._as_rows((self._as_columns(rows).mT @ self._gram).mT) + self._extra * rows
+
+    def solve(self, rows: Tensor) -> Tensor:
+        if (
+            self._gram.ndim == 3
+            and features.uses_kernels(rows.device)
+            and symmetric.suits_solve(self._factor)
+        ):
+            return symmetric.solve(self._factor, rows / self._roots) / self._roots
+        columns = self._as_columns(rows / self._roots)
+        columns = torch.linalg.solve_triangular(self._factor, columns, upper=False)
+        columns = torch.linalg.solve_triangular(self._factor.mT, columns, upper=True)
+        return self._as_rows(columns) / self._roots
+
+    def restricted(self, free: Tensor, place: int) -> Block:
+        gram, extra = self._gram, self._extra
+        if gram.ndim == 3:
+            gram, extra = gram[place], extra[place]
+        elif free.all():
+            return self
+        return _Submatrix(gram, extra, free.nonzero()[:, 0])
+
+
+class _Submatrix(Diagonal):
+    def __init__(self, gram: Tensor, extra: Tensor, kept: Tensor) -> None:
+        super().__init__(extra)
+        self._kept = kept
+        self._inner = Dense(gram[kept][:, kept], extra[kept]) if len(kept) else None
+
+    def solve(self, rows: Tensor) -> Tensor:
+        solution = torch.zeros_like(rows)
+        if self._inner is not None:
+            solution[:, self._kept] = self._inner.solve(rows[:, self._kept])
+        return solution
+
+
+class LowRank:
+    """``factor.T @ factor + diag(extra)`` for a factor with few rows."""
+
+    def __init__(self, factor: Tensor, extra: Tensor) -> None:
+        self._factor, self._extra = factor, extra
+        self._core = Dense((factor / extra) @ factor.T, extra.new_ones(len(factor)))
+
+    def multiply(self, rows: Tensor) -> Tensor:
+        return rows * self._extra + (rows @ self._factor.T) @ self._factor
+
+    def solve(self, rows: Tensor) -> Tensor:
+        scaled = rows / self._extra
+        return scaled - self._core.solve(scaled @ self._factor.T) @ self._factor / self._extra
+
+    def restricted(self, free: Tensor, place: int) -> Block:
+        return LowRank(self._factor * free, self._extra)

@@ -1,0 +1,109 @@
+"""Checks that the user's loop differentiates the loss that is being minimised."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_reuse._fit.fit import Fit
+from torch_reuse._objective.cache import Cache
+from torch_reuse._objective.objective import flatten
+from torch_reuse._training_loop.recorder import Record
+
+_TF32_EPS = 2.0**-10
+_LEAST_SCALER_FACTOR = 128
+_DIFFERENT = (
+    "the loss in the training loop differs from the criterion given to ReuseCatalyst, which is the "
+    "one that gets minimised. Backpropagate criterion(model(x), y) on the loader's own targets, "
+    "and put penalties in weight_decay or l1"
+)
+
+
+class Audit:
+    """Adds up the loop's own gradients over an epoch, and compares them with the exact one."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self._typical = 0.0
+        self._warned = False
+        self.reset()
+
+    def reset(self) -> None:
+        self._sum: Tensor | float = 0.0
+        self._squares: Tensor | float = 0.0
+        self._factor: Tensor | None = None
+        self._accumulates = False
+        self._eps, self._scaled_exactly = 0.0, True
+        # With weights, or across ranks, the loop's batch means do not add up to the objective.
+        self.possible = not self._fit.problem.weighted and self._fit.ranks.count == 1
+
+    def note_step(self, records: list[Record]) -> None:
+        self._factor = records[0].factor
+        self._accumulates = self._accumulates or len(records) > 1
+
+    def add(self, record: Record, mass: Tensor | float | None, rows: int) -> None:
+        problem = self._fit.problem
+        objective = problem.objective
+        if mass is None:  # without the targets, every row must count alike
+            mass = rows * problem.divisor / problem.sizes[0]
+            uneven = objective.loss.averages and problem.divisor % problem.sizes[0] != 0
+            self.possible = self.possible and not uneven
+        stale = record.version != self._fit.parameters.version()
+        if record.broadcast or stale or not (record.gradients and self.possible):
+            self.possible = False
+            return
+        parts = [record.gradients.get(id(p), torch.zeros_like(p)) for p in objective.parameters]
+        gradient = flatten(parts) / (1 if record.factor is None else record.factor.abs().sum())
+        share = mass / problem.divisor if objective.loss.averages else 1.0
+        self._sum = self._sum + share * gradient
+        self._squares = self._squares + share * (gradient @ gradient)
+        self._eps = max(self._eps, torch.finfo(record.dtype).eps)
+        if record.dtype == torch.float32 and gradient.device.type != "cpu":
+            self._eps = max(self._eps, _TF32_EPS)
+        self._scaled_exactly = self._scaled_exactly and record.factor is not None
+
+    def conclude(self) -> None:
+        """Call after a whole epoch during which the model held the solver's best point."""
+        fit, solver, found = self._fit, self._fit.solver, self._sum
+        if not (self.possible and isinstance(found, Tensor) and solver and solver.state.best):
+            return
+        if not fit.loop.current:
+            return
+        best, (cache,) = solver.best, fit.loop.current
+        exact, size = best.gradient - solver.penalty.l2 * best.point, math.sqrt(self._squares)
+        if not math.isfinite(size + best.value):
+            return
+        # Near the optimum both gradients are rounding noise, so judge against one from further off.
+        self._typical = self._typical or float(cache.at(best.point / 2).gradient.norm()) / 10
+        factor = 1.0
+        if not self._scaled_exactly and float(exact @ found) > 0:
+            factor = float(found @ found / (exact @ found))
+        self._typical = max(self._typical, size / factor)
+        error = float((found / factor - exact).norm())
+        slight, gross = (max(least, 10 * self._eps) * self._typical for least in (1e-3, 0.1))
+        if error > slight:
+            error -= self._rounding(cache, best.point)
+        if error > gross:
+            raise ValueError(_DIFFERENT)
+        if (error > slight or self._rescaled()) and not self._warned:
+            self._warned = True
+            warnings.warn(_DIFFERENT, stacklevel=2)
+
+    def _rounding(self, cache: Cache, point: Tensor) -> float:
+        """How far rounding in the loop's forward can move the gradient, as with large features."""
+        generator, exact = torch.Generator().manual_seed(0), cache.at(point).gradient
+        noise = torch.randn((8, len(point)), generator=generator, device="cpu").to(point)
+        moved = (cache.at(point * (1 + self._eps * each)).gradient - exact for each in noise)
+        largest = float(torch.stack([change.norm() for change in moved]).max())
+        return 4 * largest if math.isfinite(largest) else math.inf
+
+    def _rescaled(self) -> bool:
+        """Whether a factor on the loss would shift its balance against the penalty."""
+        # Loops that accumulate divide by the number of batches, or do not, as a matter of taste.
+        if self._factor is None or self._accumulates or not any(map(any, self._fit.strengths)):
+            return False
+        factor = float(self._factor.sum())
+        return abs(factor - 1) > 1e-2 and factor < _LEAST_SCALER_FACTOR
