@@ -1,11 +1,14 @@
 """Exact, tuning-free linear probes and GLMs in few passes over the data."""
 
+from torch_reuse import _compat  # noqa: F401
 from torch_reuse._data.arrays import ArrayDataset
 from torch_reuse._data.batch import Batch
 from torch_reuse._optimizer import ReuseCatalyst
 from torch_reuse._path import PathResult, regularization_path
 from torch_reuse.framework import GridNoise, UniformNoise
 from torch_reuse.framework._result import ConvergenceWarning, Result, Status
+
+__version__ = "0.2.0"
 
 __all__ = [
     "ArrayDataset",
@@ -19,3 +22,6 @@ __all__ = [
     "UniformNoise",
     "regularization_path",
 ]
+
+# Pickles name a class by its module, and only this one is sure to stay.
+ArrayDataset.__module__ = Batch.__module__ = __name__

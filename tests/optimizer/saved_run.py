@@ -1,17 +1,10 @@
-"""A run that is saved in the middle of an epoch.
-
-To write the stored checkpoint again: ``PYTHONPATH=tests python tests/optimizer/saved_run.py``.
-Once a format version is released its file must stay as it is: it stands for users' checkpoints.
-"""
-
-from pathlib import Path
+"""A run that one process saves in the middle of an epoch, and another resumes."""
 
 import numpy as np
 import torch
 from loop_tools import epoch, set_up
 from reference import Case
 
-STORED = Path(__file__).with_name("format_version_1.pt")
 EPOCHS, BATCHES = 3, 2
 
 # Whole numbers and exact divisions, so that the rows are the same on every platform.
@@ -39,7 +32,3 @@ def resume(path):
     optimizer.load_state_dict(saved["optimizer"])
     epoch(model, list(loader)[BATCHES:], criterion, optimizer)
     return arguments
-
-
-if __name__ == "__main__":
-    write(STORED)

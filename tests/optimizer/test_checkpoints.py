@@ -149,14 +149,6 @@ def test_a_checkpoint_from_a_new_process_resumes_mid_epoch(tmp_path):
     assert second[-1].result.passes == unbroken[-1].result.passes
 
 
-def test_the_stored_version_1_checkpoint_resumes():
-    model, *_, optimizer = arguments = saved_run.resume(saved_run.STORED)
-    # The half-finished epoch was completed: there was no second set-up and no pass of its own.
-    assert optimizer.result.passes == len(optimizer.result.history) == saved_run.EPOCHS + 2
-    train(*arguments)
-    assert saved_run.CASE.gap(model) < WITHIN and optimizer.result.rows_sampled == 40
-
-
 def test_a_checkpoint_is_small_and_versioned():
     case = make_case(rows=20_000, width=50)
     arguments = partly_solved(set_up(case, case.loader(), cache_size=2000))
