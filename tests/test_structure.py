@@ -1,0 +1,52 @@
+"""Each part of the package imports only from the parts listed before it."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "torch_reuse"
+
+# Folders and top-level modules, lowest first. Those on one line do not import each other.
+LAYERS = [
+    {"framework"},
+    {"_kernels"},
+    {"_data", "losses"},
+    {"_objective"},
+    {"_solver"},
+    {"_fit"},
+    {"_training_loop", "_monitor", "_path_scores", "_matrix"},
+    {"_compat"},
+    {"_optimizer", "_path", "mdp", "games", "eigen"},
+    {"estimators", "geometry"},
+    {"__init__"},
+]
+HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
+
+
+def part_of(path):
+    return Path(path.relative_to(PACKAGE).parts[0]).stem
+
+
+def imported_parts(path):
+    """Imports within functions and under ``TYPE_CHECKING`` count too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path}:{node.lineno} is a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                package, part, *_ = f"{prefix}{alias.name}.__init__".split(".")
+                if package == PACKAGE.name:
+                    yield node.lineno, part if part in HEIGHT else "__init__"
+
+
+def test_every_part_has_its_place():
+    assert {part_of(path) for path in PACKAGE.rglob("*.py")} == set(HEIGHT)
+
+
+def test_imports_go_one_way():
+    against_the_order = [
+        f"{path.relative_to(PACKAGE)}:{line} imports {part}"
+        for path in PACKAGE.rglob("*.py")
+        for line, part in imported_parts(path)
+        if part != part_of(path) and HEIGHT[part] >= HEIGHT[part_of(path)]
+    ]
+    assert not against_the_order
