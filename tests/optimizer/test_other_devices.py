@@ -1,106 +1,47 @@
-"""A model on another device than the data.
-
-Torch's ``lazy`` device computes real values and refuses CPU operands, so it stands in for a GPU.
-It says nothing of a GPU's speed or rounding.
-"""
-
-import functools
-import itertools
+"""A model on another device than the data."""
 
 import pytest
 import torch
 from loop_tools import WITHIN, Hidden, flat, probe, probe_gap, set_up, train
 from reference import CRITERIA, make_case
-from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 CASE = make_case(rows=200, width=3)
-NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-_HOST_READS = {"item", "tolist", "cpu", "numpy", "nonzero", "equal", "allclose"} | {
-    f"__{kind}__" for kind in ("bool", "int", "float", "index")
-}
-
-
-class Lazy(TorchFunctionMode):
-    """Counts reads of device values, and mends ``split``, whose pieces lose their device."""
-
-    reads = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        name = getattr(function, "__name__", "")
-        if args and isinstance(args[0], torch.Tensor) and args[0].device.type == "lazy":
-            if name in _HOST_READS:
-                self.reads += 1
-                torch._lazy.mark_step()  # or every read would compute the whole history again
-            if name in ("split", "unbind"):
-                return self._pieces(function, *args, **kwargs or {})
-        return function(*args, **kwargs or {})
-
-    @staticmethod
-    def _pieces(function, tensor, *args, **kwargs):
-        if function.__name__ == "unbind":
-            assert args in ((), (0,))
-            return tuple(tensor[index] for index in range(len(tensor)))
-        dim = args[1] if len(args) > 1 else kwargs.get("dim", 0)
-        sizes = [p.shape[dim] for p in function(torch.empty(tensor.shape), *args, **kwargs)]
-        starts = itertools.accumulate(sizes, initial=0)
-        return tuple(tensor.narrow(dim, *span) for span in zip(starts, sizes, strict=False))
-
-
-@functools.cache
-def start_lazy_backend():
-    pytest.importorskip("torch._lazy.ts_backend").init()
-
-
-@pytest.fixture
-def lazy():
-    start_lazy_backend()
-    with torch.jit.optimized_execution(False), Lazy() as mode:
-        yield mode
-
-
-@pytest.fixture(params=["lazy", pytest.param("cuda", marks=NEEDS_CUDA)])
-def device(request):
-    if request.param == "lazy":
-        request.getfixturevalue("lazy")
-    return request.param
 
 
 @pytest.mark.parametrize("loss", CRITERIA)
-def test_solve_with_the_data_on_the_host(device, loss):
+def test_solve_with_the_data_on_the_host(cuda, loss):
     case = make_case(loss, rows=200, width=3)
-    model, *_, optimizer = set_up(case, model=case.model().to(device), cache_size=100)
+    model, *_, optimizer = set_up(case, model=case.model().to(cuda), cache_size=100)
     assert optimizer.solve().converged and case.gap(model) < WITHIN
     (cache,) = optimizer._fit.loop.current
-    assert model.weight.device.type == cache.parts[0].inputs.device.type == device
+    assert model.weight.device == cache.parts[0].inputs.device == cuda
 
 
-def test_autograd_models_and_probes_on_a_stream(device):
-    hidden, probed = Hidden.like(CASE).to(device), probe(CASE).to(device)
+def test_autograd_models_and_probes_on_a_stream(cuda):
+    hidden, probed = Hidden.like(CASE).to(cuda), probe(CASE).to(cuda)
     for model in (hidden, probed):
         assert CASE.fit(model, list(CASE.loader(100)), sampling="smoothness")[1].converged
     assert CASE.gap(hidden) < WITHIN and probe_gap(CASE, probed.cpu()) < WITHIN
 
 
-def test_the_ordinary_loop(device):
+def test_the_ordinary_loop(cuda):
     def moving(model, loader, criterion, optimizer):
         for x, y in loader:
             optimizer.zero_grad()
-            criterion(model(x.to(device)), y.to(device)).backward()
+            criterion(model(x.to(cuda)), y.to(cuda)).backward()
             optimizer.step()
-            if device == "lazy":
-                torch._lazy.mark_step()
 
-    model, *_, optimizer = arguments = set_up(CASE, CASE.loader(128), CASE.model().to(device))
+    model, *_, optimizer = arguments = set_up(CASE, CASE.loader(128), CASE.model().to(cuda))
     assert train(*arguments, moving) + 1 == optimizer.result.passes
     assert CASE.gap(model) < WITHIN
 
 
 @pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
-def test_a_checkpoint_moves_between_devices(device):
+def test_a_checkpoint_moves_between_devices(cuda):
     first, *_, optimizer = set_up(CASE, model=probe(CASE), cache_size=50)
     optimizer.solve(3)
-    second, *_, going_on = set_up(CASE, model=probe(CASE).to(device), cache_size=50)
+    second, *_, going_on = set_up(CASE, model=probe(CASE).to(cuda), cache_size=50)
     second.load_state_dict(first.state_dict())
     going_on.load_state_dict(optimizer.state_dict())
     assert going_on.solve().passes == optimizer.solve().passes
@@ -110,18 +51,18 @@ def test_a_checkpoint_moves_between_devices(device):
 @pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
 @pytest.mark.parametrize("loss", ["logistic", "softmax"])
 @pytest.mark.parametrize("make", [lambda case: case.model(), probe, Hidden.like])
-def test_a_pass_reads_the_device_no_more_often_with_more_batches(lazy, loss, make):
+def test_a_pass_reads_the_device_no_more_often_with_more_batches(gpu, loss, make):
     case, counts = make_case(loss, rows=120, width=3), []
     dataset = TensorDataset(*case.tensors(), torch.arange(120.0) % 3)
     for batch_size in (60, 20):
         batches = list(DataLoader(dataset, batch_size))
-        optimizer = case.optimizer(make(case).to("lazy"), batches)
+        optimizer = case.optimizer(make(case).cuda(), batches)
         fit = optimizer._fit
         with fit.working():
-            before = lazy.reads
+            before = gpu.reads.total()
             request, _ = fit.first_pass()
             fit.problem.sweep([request])
-        counts.append(lazy.reads - before)
+        counts.append(gpu.reads.total() - before)
     assert counts[0] == counts[1] > 0
 
 
