@@ -9,9 +9,9 @@ PACKAGE = Path(__file__).parents[1] / "torch_reuse"
 LAYERS = [
     {"framework"},
     {"_kernels"},
-    {"_data", "losses"},
+    {"_data"},
     {"_objective"},
-    {"_solver"},
+    {"_solver", "losses"},
     {"_fit"},
     {"_training_loop", "_monitor", "_path_scores", "_matrix"},
     {"_compat"},

@@ -4,7 +4,7 @@ import sys
 
 from torch_reuse._data.arrays import ArrayDataset  # noqa: F401
 from torch_reuse._data.batch import Batch  # noqa: F401
-from torch_reuse._data.sparse import SparseRows  # noqa: F401
+from torch_reuse._data.matrices import CSR as SparseRows  # noqa: F401
 from torch_reuse._fit.settings import PaperSettings, Settings  # noqa: F401
 from torch_reuse._objective.model import Observer  # noqa: F401
 from torch_reuse._training_loop.run import Arguments  # noqa: F401

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_reuse._data.batch import Batch, Unpack, row_count, take
+from torch_reuse._data.batch import Batch, Unpack, input_columns, row_count, take
+from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.sources import open_source
 from torch_reuse._fit import validation
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.problem import Problem
-from torch_reuse._objective import features
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse.framework import Queries
 
@@ -59,8 +59,8 @@ class Scorer:
         """Checked rows of non-zero weight, few enough to be converted to float64."""
         objective, start = self._problem.objective, 0
         for batch in filter(row_count, self._batches):
-            dense = batch.inputs[0].numel() if isinstance(batch.inputs, Tensor) else 0
-            size = max(1, _BLOCK_VALUES // (dense + objective.outputs))
+            stored = sum(as_matrix(column).stored_per_row for column in input_columns(batch))
+            size = max(1, int(_BLOCK_VALUES / (stored + objective.outputs)))
             for first in range(0, row_count(batch), size):
                 block = take(batch, slice(first, first + size))
                 try:
@@ -79,7 +79,7 @@ class Scorer:
         for block in self._blocks():
             rows = objective.encode(block)
             if isinstance(objective, LinearObjective):
-                rows = rows._replace(inputs=features.shifted(rows.inputs, None, objective.wide))
+                rows = rows._replace(inputs=rows.inputs.shifted(None, objective.wide))
             yield block, rows, [objective.linearise(rows, point, None).z for point in points]
 
     def scores(self, points: Sequence[Tensor]) -> tuple[float, ...]:

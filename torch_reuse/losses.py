@@ -9,7 +9,8 @@ import math
 
 from torch import Tensor, nn
 
-from torch_reuse._kernels import formulas
+from torch_reuse._objective import families
+from torch_reuse._objective.pointwise import Differentiated, Elementwise, Formula
 
 __all__ = [
     "GammaLoss",
@@ -51,15 +52,40 @@ class PointwiseLoss(nn.Module):
             return losses
         return losses.sum() if self.reduction == "sum" else losses.mean()
 
+    def _as_loss(self, outputs: int) -> Elementwise | None:
+        if type(self).forward is not PointwiseLoss.forward:
+            return None
+        if any(parameter.requires_grad for parameter in self.parameters()):
+            raise ValueError(
+                "the criterion has trainable parameters, but only the model's are fitted. Call "
+                "criterion.requires_grad_(False), or move them into the model"
+            )
+        return Differentiated(outputs, self.loss)
 
-class GammaLoss(PointwiseLoss):
-    """``z + y * exp(-z)``: half the gamma deviance under a log link, up to a constant."""
+
+class _FamilyLoss(PointwiseLoss):
+    """The public face of a built-in loss."""
+
+    def _family(self, outputs: int) -> Formula:
+        raise NotImplementedError
 
     def loss(self, predictor: Tensor, target: Tensor) -> Tensor:
-        return formulas.terms(formulas.GAMMA, predictor, target, 0.0)[0]
+        family = self._family(1)
+        return family.formula(predictor, target, family.parameter)[0]
+
+    def _as_loss(self, outputs: int) -> Elementwise | None:
+        subclassed = type(self).__module__ != __name__  # and so may compute something else
+        return super()._as_loss(outputs) if subclassed else self._family(outputs)
 
 
-class TweedieLoss(PointwiseLoss):
+class GammaLoss(_FamilyLoss):
+    """``z + y * exp(-z)``: half the gamma deviance under a log link, up to a constant."""
+
+    def _family(self, outputs: int) -> Formula:
+        return families.Gamma(outputs)
+
+
+class TweedieLoss(_FamilyLoss):
     """Half the Tweedie deviance under a log link, up to a constant.
 
     Args:
@@ -73,11 +99,12 @@ class TweedieLoss(PointwiseLoss):
             raise ValueError(f"power must be at least 1, got {power}; for 0 use nn.MSELoss")
         self.power = float(power)
 
-    def loss(self, predictor: Tensor, target: Tensor) -> Tensor:
-        return formulas.terms(formulas.tweedie_kind(self.power), predictor, target, self.power)[0]
+    def _family(self, outputs: int) -> Formula:
+        limit = {1.0: families.Poisson, 2.0: families.Gamma}.get(self.power)
+        return families.Tweedie(outputs, self.power) if limit is None else limit(outputs)
 
 
-class NegativeBinomialLoss(PointwiseLoss):
+class NegativeBinomialLoss(_FamilyLoss):
     """The negative binomial log-likelihood under a log link, negated, up to a constant.
 
     Args:
@@ -92,12 +119,12 @@ class NegativeBinomialLoss(PointwiseLoss):
             )
         self.dispersion = float(dispersion)
 
-    def loss(self, predictor: Tensor, target: Tensor) -> Tensor:
-        return formulas.terms(formulas.NEGATIVE_BINOMIAL, predictor, target, self.dispersion)[0]
+    def _family(self, outputs: int) -> Formula:
+        return families.NegativeBinomial(outputs, self.dispersion)
 
 
-class SquaredHingeLoss(PointwiseLoss):
+class SquaredHingeLoss(_FamilyLoss):
     """``max(0, 1 - s * z) ** 2``, where s is +1 for target 1 and -1 for target 0 or -1."""
 
-    def loss(self, predictor: Tensor, target: Tensor) -> Tensor:
-        return formulas.terms(formulas.SQUARED_HINGE, predictor, target, 0.0)[0]
+    def _family(self, outputs: int) -> Formula:
+        return families.SquaredHinge(outputs)

@@ -11,12 +11,13 @@ import torch
 from reference import make_case
 from torch import nn
 
-from torch_reuse import losses
+from torch_reuse import _kernels, losses
 from torch_reuse._data import fingerprint
 from torch_reuse._data.batch import Batch, as_column
+from torch_reuse._data.matrices import hashing
 from torch_reuse._fit.problem import build_objective
 from torch_reuse._kernels import elementary, threads
-from torch_reuse._objective import features, linear
+from torch_reuse._objective import linear
 from torch_reuse._objective.objective import MOMENTS, Request
 
 
@@ -60,7 +61,7 @@ def assert_paths_agree(monkeypatch, x, outputs, precise, extras):
     for criterion in criteria(outputs):
         compiled = evaluate(criterion, x, outputs, precise, extras)
         with monkeypatch.context() as patch:
-            patch.setattr(features, "uses_kernels", lambda device: False)
+            patch.setattr(_kernels, "enabled", lambda device: False)
             patch.setattr(linear, "add_fused", None)
             plain = evaluate(criterion, x, outputs, precise, extras)
         tolerance = 1e-11 if precise else 3e-5
@@ -92,7 +93,7 @@ def test_sparse_kernels(monkeypatch, outputs):
 def test_compiled_checksums_are_those_of_other_devices(monkeypatch):
     x = torch.randn(300, 131, generator=torch.Generator().manual_seed(1))
     compiled = fingerprint.input_hashes((x,))
-    monkeypatch.setattr(fingerprint, "_WORTH_COMPILING", math.inf)
+    monkeypatch.setattr(hashing, "_WORTH_COMPILING", math.inf)
     assert torch.equal(compiled, fingerprint.input_hashes((x,)))
     assert len(compiled.unique()) == 300
 

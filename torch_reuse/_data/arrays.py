@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset
 
-from torch_reuse._data.batch import Batch, Column, as_column, take_column
-from torch_reuse._data.sparse import SparseRows
+from torch_reuse._data.batch import Batch, Column, as_column, take_column, take_row
 
 Indices = range | Tensor
 
@@ -42,10 +41,7 @@ class ArrayDataset(Dataset):
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         index = range(len(self))[index]
         features, targets, weight, offset = self._columns
-        if isinstance(features, SparseRows):
-            row = features[index : index + 1].expand(features.dtype)[0]
-        else:
-            row = features[index]
+        row = take_row(features, index)
         if weight is None and offset is None:
             return row, targets[index]
         share = torch.ones(()) if weight is None else weight[index] * 1.0

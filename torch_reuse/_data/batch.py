@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.devices import transfer
-from torch_reuse._data.sparse import SparseRows
+from torch_reuse._data.matrices import CSR, Matrix
 
-Column = Tensor | SparseRows
+Column = Tensor | Matrix
 Unpack = Callable[[Any], Any]
 
 
@@ -35,12 +35,12 @@ class Batch(NamedTuple):
 
 def as_column(values: Any) -> Column:
     """View an array, a tensor or a sparse matrix as rows, without a copy where possible."""
-    if isinstance(values, SparseRows):
+    if isinstance(values, Matrix):
         return values
     if isinstance(values, Tensor):
-        return values.detach() if values.layout == torch.strided else SparseRows.of(values)
+        return values.detach() if values.layout == torch.strided else CSR.of(values)
     if hasattr(values, "tocsr"):
-        return SparseRows.of(values)
+        return CSR.of(values)
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(
@@ -73,7 +73,7 @@ def as_batch(item: Any, unpack: Unpack | None = None, width: int | None = None) 
             "a batch's third item is read as row weights, but this one holds integers. Convert "
             "weights with .float(), or drop an index with unpack=lambda b: b[:2]"
         )
-    if isinstance(batch.targets, SparseRows | tuple):
+    if isinstance(batch.targets, Matrix | tuple):
         raise TypeError("targets must be one dense tensor; convert them in unpack=")
     if batch.targets.ndim == 0 or (input_columns(batch)[0].shape == (width,)):
         batch = map_columns(lambda column: column[None], batch)
@@ -106,9 +106,22 @@ def row_count(batch: Batch) -> int:
 
 
 def take_column(column: Column, rows: slice | Tensor) -> Column:
-    if isinstance(rows, slice) or isinstance(column, SparseRows):
+    if isinstance(rows, slice) or isinstance(column, Matrix):
         return column[rows]
     return column.index_select(0, transfer(rows, column.device))
+
+
+def take_row(column: Column, row: int) -> Tensor:
+    if isinstance(column, Matrix):
+        return column[row : row + 1].dense(column.dtype)[0]
+    return column[row]
+
+
+def as_input(column: Column, dtype: torch.dtype) -> Tensor:
+    """A copy for a model, which may work in place. Integer tensors stay integers."""
+    if isinstance(column, Matrix):
+        return column.as_input(dtype)
+    return column.to(dtype if column.is_floating_point() else column.dtype, copy=True)
 
 
 def take(batch: Batch, rows: slice | Tensor) -> Batch:
@@ -118,11 +131,11 @@ def take(batch: Batch, rows: slice | Tensor) -> Batch:
 def cat_columns(parts: Sequence[Any]) -> Any:
     if len(parts) == 1 or parts[0] is None:
         return parts[0]
-    return SparseRows.cat(parts) if isinstance(parts[0], SparseRows) else torch.cat(list(parts))
+    return parts[0].cat(parts) if isinstance(parts[0], Matrix) else torch.cat(list(parts))
 
 
 def move_column(column: Column, device: torch.device) -> Column:
-    return column.to(device) if isinstance(column, SparseRows) else transfer(column, device)
+    return column.to(device) if isinstance(column, Matrix) else transfer(column, device)
 
 
 def move(batch: Batch, device: torch.device) -> Batch:

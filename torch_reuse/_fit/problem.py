@@ -14,13 +14,14 @@ from torch import Tensor, nn
 from torch_reuse._data.batch import Batch, move, row_count, take
 from torch_reuse._data.coalesce import coalesced
 from torch_reuse._data.fingerprint import Fingerprint, row_hashes, wrapped
+from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.ranks import Ranks
 from torch_reuse._data.sources import Source
 from torch_reuse._fit import validation
 from torch_reuse._objective.autograd import AutogradObjective
 from torch_reuse._objective.criteria import as_loss
 from torch_reuse._objective.head import find_head
-from torch_reuse._objective.linear import LinearObjective, choose_shift
+from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.model import call_model, check_modes, check_repeatable
 from torch_reuse._objective.objective import MOMENTS, Evaluation, Objective, Request, flatten
 from torch_reuse.framework import Queries
@@ -120,9 +121,9 @@ class Problem:
         precise = small or not isinstance(objective, LinearObjective)
         shift = None
         if isinstance(objective, LinearObjective):
-            x = objective.head.features(move(self.sample, objective.device).inputs)
-            precise = precise or objective.arithmetic(x, False) == objective.wide
-            shift = choose_shift(x)
+            x = as_matrix(objective.head.features(move(self.sample, objective.device).inputs))
+            precise = precise or x.arithmetic(False) == objective.wide
+            shift = x.typical_shift()
         return Request(self.leaders_point(), MOMENTS, precise, None, shift)
 
     def leaders_point(self) -> Tensor:

@@ -13,11 +13,10 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch, columns, move, row_count
 from torch_reuse._data.devices import free_memory
 from torch_reuse._data.fingerprint import Fingerprint, row_hashes
+from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.sampling import Draw, Picker, Reservoir, draw_by_score, draw_uniform
 from torch_reuse._data.sources import IndexedSource
-from torch_reuse._data.sparse import SparseRows
 from torch_reuse._fit.problem import Problem
-from torch_reuse._objective import features
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.linear import LinearObjective
 
@@ -137,7 +136,7 @@ class RowSampler:
         if rows is None:
             return norms
         x = rows.inputs[0] if isinstance(rows.inputs, tuple) else rows.inputs
-        found = features.squared_norms(x if isinstance(x, SparseRows) else x.reshape(len(x), -1))
+        found = as_matrix(x).squared_norms()
         found += getattr(objective, "has_bias", True)
         if len(found) == len(norms):
             return found

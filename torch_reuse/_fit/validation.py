@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, Column, input_columns
-from torch_reuse._data.sparse import SparseRows
+from torch_reuse._data.matrices import as_matrix
 from torch_reuse._objective.loss import Loss
 
 RowName = Callable[[int], int]
@@ -45,18 +45,12 @@ def check_labels(batch: Batch, loss: Loss, name: RowName) -> None:
 
 
 def check_features(column: Column, name: RowName) -> None:
-    rule = "features must be finite (no NaN or infinity)"
-    if isinstance(column, SparseRows):
-        values = column.values
-        _refuse(
-            ~values.isfinite(),
-            values,
-            lambda i: name(int(column.entry_rows()[i])),
-            "the feature",
-            rule,
+    found = as_matrix(column).first_nonfinite() if column.dtype.is_floating_point else None
+    if found is not None:
+        raise ValueError(
+            f"row {name(found[0])} has the feature {found[1]}, but features must be finite (no NaN "
+            "or infinity). Correct or remove that row"
         )
-    elif column.is_floating_point():
-        _refuse(~column.isfinite(), column, name, "the feature", rule)
 
 
 def check_inputs(batch: Batch, name: RowName) -> None:

@@ -2,72 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from torch_reuse._kernels import blocks, simd
-from torch_reuse._kernels.elementary import exp
-from torch_reuse._kernels.formulas import (
-    LOGISTIC,
-    POISSON,
-    SOFTMAX,
-    TAIL,
-    logistic,
-    poisson,
-    terms,
-)
-from torch_reuse._kernels.jit import compiled, part
+from torch_reuse._kernels.jit import compiled, inlined, part
 
 # Partial sums in the arithmetic's dtype are moved into float64 after this many rows.
 _FLUSH_ROWS = 1024
+# Smaller factors of float32 products become 0, since arithmetic on denormals is slow.
+NEARLY_DENORMAL = 1e-35
 
 
-@part
-def _pointwise(kind: int, shape: float, z: Any, y: Any, loss: Any, r: Any, h: Any) -> None:
-    simd.prefer_wide()
-    if kind == LOGISTIC:  # loops of their own vectorise
-        for i in range(len(z)):
-            loss[i], r[i], h[i] = logistic(z[i], y[i])
-    elif kind == POISSON:
-        for i in range(len(z)):
-            loss[i], r[i], h[i] = poisson(z[i], y[i])
-    else:
-        for i in range(len(z)):
-            loss[i], r[i], h[i] = terms(kind, z[i], y[i], shape)
-
-
-@compiled
-def pointwise_terms(kind: int, shape: float, z: Any, y: Any, out: Any) -> None:
-    """The losses, residuals and curvatures of flat float64 arrays, in the rows of ``out``."""
-    _pointwise(kind, shape, z, y, out[0], out[1], out[2])
-
-
-@part
-def _softmax(z: Any, labels: Any, loss: Any, r: Any, h: Any) -> None:
-    simd.prefer_wide()
-    classes, rows = z.shape
-    top, total = h[0], loss[0]
-    for i in range(rows):
-        top[i], total[i] = z[0, i], 0.0
-    for k in range(1, classes):
-        for i in range(rows):
-            top[i] = z[k, i] if z[k, i] > top[i] else top[i]
-    for k in range(classes):
-        for i in range(rows):
-            below = z[k, i] - top[i]
-            r[k, i] = exp(TAIL if below < TAIL else below)
-            total[i] += r[k, i]
-    for i in range(rows):
-        loss[1, i] = math.log(total[i]) + (top[i] - z[np.intp(labels[i]), i])
-        total[i] = 1 / total[i]
-    for k in range(classes):
-        for i in range(rows):
-            p = r[k, i] * total[i]
-            r[k, i], h[k, i] = p - (labels[i] == k), p * (1 - p)
-    for i in range(rows):
-        total[i] = 0.0
+@inlined
+def _flushed(value: float, like: Any) -> float:
+    return 0.0 if simd.item_bytes(like) == 4 and abs(value) < NEARLY_DENORMAL else value
 
 
 @part
@@ -81,7 +31,7 @@ def _gather(source: Any, first: int, count: int, out: Any) -> None:
 
 @part
 def _sweep(data: Any, model: Any, scratch: Any, scalars: Any, vectors: Any) -> None:
-    (x, y, weight, offset), (shift, shifts, w, bias, kind, shape) = data, model
+    (x, y, weight, offset), (shift, shifts, w, bias, formula, parameter) = data, model
     room, partial, narrow, wide = scratch
     simd.prefer_wide()
     (depth, outputs, width), rows = vectors.shape, len(room)
@@ -95,7 +45,7 @@ def _sweep(data: Any, model: Any, scratch: Any, scalars: Any, vectors: Any) -> N
         middle = (start + end) // 2
         block = blocks.take_block(x, first, shift, shifts or blocks.worth_copying(outputs), room)
         blocks.margins(block, count, width, w, (simd.address_of(margins), stride), (start, middle))
-        _gather(y, first, count, targets[:1] if kind == SOFTMAX else targets)
+        _gather(y, first, count, targets[: y.shape[1]])
         if len(weight):
             _gather(weight, first, count, shares)
         if len(offset):
@@ -103,14 +53,12 @@ def _sweep(data: Any, model: Any, scratch: Any, scalars: Any, vectors: Any) -> N
         for k in range(outputs):
             for i in range(rows):
                 z[k, i] = margins[k, i] + (bias[k] + offsets[k, i])
-        if kind == SOFTMAX:
-            _softmax(z, targets[0], loss, r, h)
+        simd.call_formula(formula, outputs, rows, parameter, z, targets, loss)
         for k in range(outputs):
-            if kind != SOFTMAX:
-                _pointwise(kind, shape, z[k], targets[k], loss[k], r[k], h[k])
             total = magnitude = residual = curvature = 0.0
             for i in range(count):
-                narrow_r[k, i], narrow_h[k, i] = shares[k, i] * r[k, i], shares[k, i] * h[k, i]
+                narrow_r[k, i] = _flushed(shares[k, i] * r[k, i], w)
+                narrow_h[k, i] = _flushed(shares[k, i] * h[k, i], w)
                 total += shares[k, i] * loss[k, i]
                 magnitude += shares[k, i] * abs(loss[k, i])
                 residual += narrow_r[k, i]
@@ -143,8 +91,8 @@ def fused_pass(data: Any, model: Any, work: Any, scalars: Any, vectors: Any) -> 
 
     Args:
         data: x, the targets, the weights and the offsets. The last two may have no rows.
-        model: the shift, whether to subtract it, the weights, the bias, and the loss's kind and
-            shape.
+        model: the shift, whether to subtract it, the weights, the bias, and the address of the
+            loss's compiled formula with its parameter.
         work: padded zeros: a row for each of ``vectors``' rows, then room for one block.
     """
     depth, outputs, _ = vectors.shape

@@ -1,11 +1,16 @@
-"""How the kernels are compiled."""
+"""How the kernels are compiled, and kept on disk."""
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import caching
 
 # No "nnan" or "ninf": an overflow or a bad row must reach the sums, where the solver looks for it.
 OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
@@ -13,12 +18,42 @@ OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 _PART = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
+@cache
+def _digest(*others: str) -> str:
+    files = [*sorted(Path(__file__).parent.glob("*.py")), *map(Path, others)]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+class _DiskCache(caching.FunctionCache):
+    """numba's own ignores changes to what a kernel inlines, and raises on a full disk."""
+
+    def __init__(self, function: Any, inlines: Any) -> None:
+        super().__init__(function)
+        digest = _digest(inlines.__code__.co_filename)
+        name = f"{self._impl.filename_base}-{digest}"
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, digest)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(Exception):  # a damaged file can raise anything
+            return super().load_overload(*arguments)
+        return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def keep_on_disk(kernel: Any, function: Any, inlines: Any) -> Any:
+    """Cache a kernel until a file of this folder changes, or that of the function it inlines."""
+    with suppress(RuntimeError, OSError):  # nowhere to write, or no source to read
+        kernel._cache = _DiskCache(function, inlines)
+    return kernel
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel: compiled on first use, cached on disk, and run without the GIL."""
-    try:
-        return numba.njit(cache=True, nogil=True, **OPTIONS)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(nogil=True, **OPTIONS)(function)
+    kernel = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return keep_on_disk(kernel, function, function)
 
 
 def part(function: Callable[..., Any]) -> Callable[..., Any]:

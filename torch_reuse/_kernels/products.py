@@ -49,6 +49,18 @@ def _correlate(x: Any, r: Any, squared: bool, sums: Any, room: Any) -> None:
         blocks.correlate(block, count, x.shape[1], factors, sums, squared, ahead)
 
 
+@compiled
+def scrambled_products(bits: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    """The sums behind the hashes of rows."""
+    sums = np.empty(len(bits), np.int32)
+    for i in range(len(bits)):
+        total = np.int64(0)  # its low 32 bits are what counts
+        for j in range(bits.shape[1]):
+            total += np.int32(((bits[i, j] >> 15) ^ bits[i, j]) * multipliers[j])
+        sums[i] = total
+    return sums
+
+
 def _room(x: np.ndarray, tasks: int, outputs: int) -> np.ndarray:
     """For each task, a block to copy rows into, and then a row of zeros."""
     rows = blocks.block_rows(x.shape[1] * x.itemsize, outputs)

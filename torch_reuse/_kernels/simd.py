@@ -125,12 +125,29 @@ def copy_vector(_: Any, source: Any, like: Any, minus: Any, times: Any, target: 
 
 
 @intrinsic
+def call_formula(
+    _: Any, address: Any, outputs: Any, rows: Any, parameter: Any, z: Any, y: Any, out: Any
+) -> Any:
+    """Call a compiled formula on three contiguous arrays."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        arrays = zip((z, y, out), arguments[4:], strict=True)
+        data = [context.make_array(kind)(context, builder, array).data for kind, array in arrays]
+        given = [*arguments[1:4], *data]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), given)
+
+    return types.none(types.intp, types.intp, types.intp, types.float64, z, y, out), build
+
+
+@intrinsic
 def prefer_wide(_: Any) -> Any:
     """Let the calling function's own loops use 64-byte registers, which LLVM otherwise avoids."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         # llvmlite's own add() only knows attributes without a value.
         set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        builder.function.attributes.add("noinline")  # or its caller's preference would hold
 
     return types.none(), build
 

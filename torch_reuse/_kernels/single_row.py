@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_reuse._kernels.formulas import SOFTMAX, terms
 from torch_reuse._kernels.jit import compiled
+from torch_reuse._kernels.simd import call_formula
 
 
 @compiled
@@ -18,8 +18,8 @@ def single_row_steps(
     z_anchor: Any,
     order: Any,
     gradient: Any,
-    kind: int,
-    shape: float,
+    formula: int,
+    parameter: float,
     step: float,
     pull: float,
     tail: int,
@@ -32,22 +32,17 @@ def single_row_steps(
     outputs, size = gradient.shape
     width = x.shape[1]
     move, mean = np.zeros_like(gradient), np.zeros_like(gradient)
-    z, change = np.zeros(outputs), np.zeros(outputs)
+    z, now, before = np.zeros(outputs), np.zeros((3, outputs)), np.zeros((3, outputs))
     for count, i in enumerate(order):
         for k in range(outputs):
             total = z_anchor[i, k] + (move[k, width] if size > width else 0.0)
             for j in range(width):
                 total += x[i, j] * move[k, j]
             z[k] = total
-        if kind == SOFTMAX:
-            now, then = np.exp(z - z.max()), np.exp(z_anchor[i] - z_anchor[i].max())
-            change = now / now.sum() - then / then.sum()
-        else:
-            for k in range(outputs):
-                before = terms(kind, z_anchor[i, k], y[i, k], shape)[1]
-                change[k] = terms(kind, z[k], y[i, k], shape)[1] - before
+        call_formula(formula, outputs, 1, parameter, z, y[i], now)
+        call_formula(formula, outputs, 1, parameter, z_anchor[i], y[i], before)
         for k in range(outputs):
-            scaled = weight[i, k] * change[k]
+            scaled = weight[i, k] * (now[1, k] - before[1, k])
             for j in range(size):
                 feature = x[i, j] if j < width else 1.0
                 move[k, j] -= step * (gradient[k, j] + scaled * feature + pull * move[k, j])

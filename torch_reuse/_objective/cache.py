@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, cat_columns, row_count, take
-from torch_reuse._objective import features
-from torch_reuse._objective.linear import LinearObjective, choose_shift
+from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
 
 
@@ -55,9 +54,9 @@ class Cache:
         shift = None
         if isinstance(objective, LinearObjective):
             rows = Batch(*(cat_columns(column) for column in zip(*parts, strict=True)))
-            shift = choose_shift(rows.inputs) if sequence is None else None
-            dtype = objective.arithmetic(rows.inputs, False)
-            parts = [rows._replace(inputs=features.shifted(rows.inputs, shift, dtype))]
+            shift = rows.inputs.typical_shift() if sequence is None else None
+            dtype = rows.inputs.arithmetic(False)
+            parts = [rows._replace(inputs=rows.inputs.shifted(shift, dtype))]
         return Cache(objective, parts, typical / divisor, shift, sequence, whole=typical == 1)
 
     def widened(self) -> Cache:
@@ -65,7 +64,7 @@ class Cache:
         if not isinstance(self.objective, LinearObjective):
             return self
         (rows,), wide = self.parts, self.objective.wide
-        rows = rows._replace(inputs=features.shifted(rows.inputs, None, wide))
+        rows = rows._replace(inputs=rows.inputs.shifted(None, wide))
         return Cache(self.objective, [rows], self.scale, self.shift, self.sequence, self.whole)
 
     def every(self, stride: int, first: int = 0) -> Cache:

@@ -8,20 +8,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_reuse import losses
-from torch_reuse._data.devices import wide_dtype
-from torch_reuse._kernels import formulas
+from torch_reuse._objective import families, softmax  # noqa: F401  (they fill CLOSED_FORMS)
 from torch_reuse._objective.black_box import BlackBox
-from torch_reuse._objective.loss import Loss
-from torch_reuse._objective.pointwise import (
-    NON_NEGATIVE,
-    POSITIVE,
-    SIGN,
-    Differentiated,
-    Formula,
-    Logistic,
-)
-from torch_reuse._objective.softmax import Softmax
+from torch_reuse._objective.loss import CLOSED_FORMS, Loss
 
 # Functions, each with the module that takes the same options, and the options that differ.
 _MODULES: list[tuple[Any, type[nn.Module], set[str]]] = [
@@ -68,50 +57,7 @@ def as_loss(criterion: Any, output: Tensor, targets: Tensor) -> Loss:
 
 def _closed_form(criterion: Any, output: Tensor) -> Loss | None:
     # Exact types: a subclass may compute something else.
-    kind, outputs = type(criterion), output[0].numel()
-    if kind is nn.MSELoss:
-        return Formula(outputs, formulas.SQUARED)
-    if kind is nn.HuberLoss:
-        return Formula(outputs, formulas.HUBER, criterion.delta)
-    if kind is nn.PoissonNLLLoss and criterion.log_input and not criterion.full:
-        return Formula(outputs, formulas.POISSON, domain=NON_NEGATIVE)
-    if kind is nn.BCEWithLogitsLoss:
-        weights = (_per_output(criterion, name, output) for name in ("weight", "pos_weight"))
-        return Logistic(outputs, *weights)
-    if kind is nn.CrossEntropyLoss and output.ndim == 2:
-        weight = _per_output(criterion, "weight", output)
-        return Softmax(outputs, weight, criterion.label_smoothing, criterion.ignore_index)
-    if kind is losses.GammaLoss:
-        return Formula(outputs, formulas.GAMMA, domain=POSITIVE)
-    if kind is losses.TweedieLoss:
-        domain = NON_NEGATIVE if criterion.power < 2 else POSITIVE
-        return Formula(outputs, formulas.tweedie_kind(criterion.power), criterion.power, domain)
-    if kind is losses.NegativeBinomialLoss:
-        return Formula(outputs, formulas.NEGATIVE_BINOMIAL, criterion.dispersion, NON_NEGATIVE)
-    if kind is losses.SquaredHingeLoss:
-        return Formula(outputs, formulas.SQUARED_HINGE, domain=SIGN)
-    if isinstance(criterion, losses.PointwiseLoss) and kind.forward is losses.PointwiseLoss.forward:
-        if any(parameter.requires_grad for parameter in criterion.parameters()):
-            raise ValueError(
-                "the criterion has trainable parameters, but only the model's are fitted. Call "
-                "criterion.requires_grad_(False), or move them into the model"
-            )
-        return Differentiated(outputs, criterion.loss)
-    return None
-
-
-def _per_output(criterion: nn.Module, name: str, output: Tensor) -> Tensor | None:
-    values = getattr(criterion, name)
-    if values is None:
-        return None
-    try:
-        values = values.detach().expand(1, *output.shape[1:]).reshape(-1)
-    except RuntimeError:
-        raise ValueError(
-            f"the criterion's {name} has shape {tuple(values.shape)}, but needs one number for "
-            f"each of the {output[0].numel()} outputs. For row weights, yield batches of "
-            "(inputs, targets, weight)"
-        ) from None
-    if not (values.isfinite() & (values >= 0)).all():
-        raise ValueError(f"the criterion's {name} must be finite and at least 0")
-    return values.to(output.device, wide_dtype(output.device))
+    if type(criterion) in CLOSED_FORMS:
+        return CLOSED_FORMS[type(criterion)].of(criterion, output)
+    # The criteria of torch_reuse.losses name their own.
+    return criterion._as_loss(output[0].numel()) if hasattr(criterion, "_as_loss") else None

@@ -6,17 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_reuse import _kernels
 from torch_reuse._data.batch import Batch
 from torch_reuse._kernels.blocks import block_rows, padded_zeros
 from torch_reuse._kernels.dense import fused_pass
-from torch_reuse._kernels.formulas import SOFTMAX
 from torch_reuse._kernels.products import weights_fit
 from torch_reuse._kernels.threads import run_tasks, split_rows
-from torch_reuse._objective import features
 from torch_reuse._objective.loss import Loss
 from torch_reuse._objective.objective import Sums
-from torch_reuse._objective.pointwise import Formula
-from torch_reuse._objective.softmax import Softmax
 
 _FEW_ROWS = 256
 _TASKS_PER_THREAD = 4
@@ -24,15 +21,13 @@ _ABSENT = np.empty((0, 1))
 
 
 def can_fuse(loss: Loss, rows: Batch, weights: Tensor) -> bool:
-    x = rows.inputs
-    if not (isinstance(x, Tensor) and features.uses_kernels(x.device)):
+    x = rows.inputs.strided
+    if x is None or not _kernels.enabled(x.device) or not weights_fit(*weights.shape):
         return False
     # Columns stored one after another, as pandas gives them, are read faster than transposed.
     if x.stride(0) < x.stride(1) and len(x) > _FEW_ROWS:
         return False
-    if not weights_fit(*weights.shape):
-        return False
-    return isinstance(loss, Formula) or (isinstance(loss, Softmax) and loss.is_hard(rows.targets))
+    return loss.kernel_form(rows.targets[:0], None) is not None
 
 
 def needs_copy(x: Tensor, dtype: torch.dtype) -> bool:
@@ -43,23 +38,18 @@ def add_fused(
     sums: Sums, loss: Loss, rows: Batch, weights: Tensor, bias: Tensor, shift: Tensor | None
 ) -> None:
     """Add the rows to a linear objective's sums."""
-    x = rows.inputs
+    x, form = rows.inputs.strided, loss.kernel_form(rows.targets, rows.weight)
+    assert form is not None
     if needs_copy(x, weights.dtype):
         x = x.to(weights.dtype).contiguous()
-    if isinstance(loss, Formula):
-        (y, shares), kind, shape = loss.fold(rows.targets, rows.weight), loss.kind, loss.shape
-    else:
-        mass = torch.as_tensor(loss.row_mass(rows.targets), device="cpu")
-        shares = mass if rows.weight is None else mass * rows.weight
-        y, kind, shape = rows.targets * (shares != 0), SOFTMAX, 0.0
     per_row = [x.numpy()] + [
         _ABSENT if part is None else part.reshape(len(x), -1).double().contiguous().numpy()
-        for part in (y, shares, rows.offset)
+        for part in (form.targets, form.weights, rows.offset)
     ]
     (depth, outputs, width), dtype = sums["columns"].shape, weights.numpy().dtype
     padded = padded_zeros((outputs + 1,), width, dtype)
     padded[:-1, :width], padded[-1, :width] = weights.numpy(), 0 if shift is None else shift.numpy()
-    model = padded[-1], shift is not None, padded[:-1], bias.contiguous().numpy(), kind, shape
+    model = padded[-1], shift is not None, padded[:-1], bias.contiguous().numpy(), *form[:2]
     spans = split_rows(len(x), weights.numel(), _TASKS_PER_THREAD)
     work_rows = depth * outputs + block_rows(width * weights.itemsize, outputs)
     # The gap keeps tasks off each other's cache lines.

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse._data.batch import Column, as_column
-from torch_reuse._data.sparse import SparseRows
 from torch_reuse._objective.model import call_model, has_foreign_hooks
 
 
@@ -45,7 +44,7 @@ class Head:
             return features
         if torch.Size(inputs.shape[1:]).numel() != self.layer.in_features:
             raise _wrong_width(self.layer, tuple(inputs.shape))
-        return inputs if isinstance(inputs, SparseRows) else inputs.reshape(len(inputs), -1)
+        return inputs
 
     def trace(self, inputs: Any) -> Column | None:
         """The layer's input, if the model returns the layer's output untouched."""

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_reuse._data.batch import Batch, Column, row_count, take
-from torch_reuse._data.sparse import SparseRows
-from torch_reuse._objective import features
+from torch_reuse._data.batch import Batch, row_count, take
+from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._objective.fused import add_fused, can_fuse, needs_copy
 from torch_reuse._objective.head import Head
 from torch_reuse._objective.loss import Loss
@@ -26,17 +25,6 @@ from torch_reuse._objective.objective import (
 # A CPU block stays in cache between the product that reads it and the one that reads it again.
 _CPU_BLOCK_VALUES = 1 << 21
 _DEVICE_BLOCK_VALUES = 1 << 26
-
-
-def choose_shift(x: Column) -> Tensor | None:
-    """A typical value for each column that is far from zero compared with its spread."""
-    if isinstance(x, SparseRows) or len(x) == 0:
-        return None
-    x = x[:: max(1, len(x) // 64)].to(torch.promote_types(x.dtype, torch.float32))
-    centre = x.median(0).values
-    # A float32 value subtracts alike in either precision.
-    shift = torch.where(centre.abs() > 8 * (x - centre).abs().mean(0), centre, 0).float()
-    return shift.nan_to_num(0, 0, 0) if shift.any() else None
 
 
 class LinearObjective(Objective):
@@ -70,12 +58,8 @@ class LinearObjective(Objective):
             self.join(kept, bias + ((weights - kept) * moments.mean).sum(1))
         )
 
-    def arithmetic(self, x: Column, precise: bool) -> torch.dtype:
-        wide = precise or x.dtype in (torch.float64, torch.int64, torch.int32)
-        return self.wide if wide or isinstance(x, SparseRows) else torch.float32
-
-    def _encode_inputs(self, inputs: Any) -> Column:
-        return self.head.features(inputs)
+    def _encode_inputs(self, inputs: Any) -> Matrix:
+        return as_matrix(self.head.features(inputs))
 
     def _shifted_point(
         self, point: Tensor, shift: Tensor | None, base: Tensor | None
@@ -90,8 +74,8 @@ class LinearObjective(Objective):
             weights, bias = weights - weights.mean(0), bias - bias.mean()
         return self.join(weights if shift is None else weights + bias[:, None] * shift, bias)
 
-    def _predict(self, x: Column, weights: Tensor, bias: Tensor, offset: Tensor | None) -> Tensor:
-        z = features.margins(x, weights)
+    def _predict(self, x: Matrix, weights: Tensor, bias: Tensor, offset: Tensor | None) -> Tensor:
+        z = x.matmul(weights)
         # Softmax has many outputs and no large constant; other losses may have either.
         z = z + (bias.to(z.dtype) if self.loss.shift_invariant else bias)
         return z if offset is None else z + offset.to(z.dtype)
@@ -107,13 +91,13 @@ class LinearObjective(Objective):
 
     def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
         x = rows.inputs
-        dtype = self.arithmetic(x, request.precise)
+        dtype = x.arithmetic(request.precise)
         weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
         weights = weights.to(dtype)
         fuses = request.detail < GRAM and can_fuse(self.loss, rows, weights)
         size = _CPU_BLOCK_VALUES if self.device.type == "cpu" else _DEVICE_BLOCK_VALUES
-        size = max(16, size // (isinstance(x, Tensor) * self.width + self.outputs))
-        if fuses and not needs_copy(x, dtype):
+        size = max(16, int(size / (x.stored_per_row + self.outputs)))
+        if fuses and not needs_copy(x.strided, dtype):
             size = row_count(rows)
         for start in range(0, row_count(rows), size):
             block = rows if size >= row_count(rows) else take(rows, slice(start, start + size))
@@ -125,22 +109,21 @@ class LinearObjective(Objective):
     def _add_plain(
         self, sums: Sums, request: Request, rows: Batch, weights: Tensor, bias: Tensor
     ) -> None:
-        x = features.shifted(rows.inputs, request.shift, weights.dtype)
+        x = rows.inputs.shifted(request.shift, weights.dtype)
         z = self._predict(x, weights, bias, rows.offset)
         with_moments = request.detail >= MOMENTS
         total, magnitude, r, h = self.loss.derivatives(z, rows.targets, rows.weight, with_moments)
         sums["loss"] += total
         sums["magnitude"] += magnitude
-        r = r.to(weights.dtype)
-        sums["columns"][0] += features.correlate(x, r)
-        sums["totals"][0] += r.sum(0, dtype=self.wide)
+        sums["columns"][0] += x.rmatmul(r)
+        sums["totals"][0] += r.to(weights.dtype).sum(0, dtype=self.wide)
         if not with_moments or h is None:
             return
-        sums["columns"][1] += features.correlate(x, h)
-        sums["columns"][2] += features.correlate(x, h, squared=True)
+        sums["columns"][1] += x.rmatmul(h)
+        sums["columns"][2] += x.rmatmul(h, squared=True)
         sums["totals"][1] += h.sum(0, dtype=self.wide)
         for output in range(self.outputs if request.detail >= GRAM else 0):
-            sums["gram"][output] += features.gram(x, h[:, output], self.zeros(1), self.wide)
+            sums["gram"][output] += x.gram(h[:, output], self.zeros(1), self.wide)
 
     def _finish(
         self, sums: Sums, request: Request, divisor: float
@@ -173,7 +156,7 @@ class LinearObjective(Objective):
 
         def vjp(r: Tensor) -> Tensor:
             totals = r.sum(0, dtype=self.wide)
-            return self._unshifted_gradient(features.correlate(x, r), totals, shift)
+            return self._unshifted_gradient(x.rmatmul(r), totals, shift)
 
         z = self._predict(x, *self._shifted_point(point, shift, self.fixed_bias), rows.offset)
         return Linearisation(z, jvp, vjp)

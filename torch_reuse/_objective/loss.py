@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_reuse._data.devices import wide_dtype
+from torch_reuse._kernels.formulas import KernelForm
+
+# The loss that stands for each type of criterion.
+CLOSED_FORMS: dict[type, Any] = {}
 
 
 class Derivatives(NamedTuple):
@@ -24,9 +29,13 @@ class Derivatives(NamedTuple):
 class Loss(ABC):
     """Predictors ``z`` have shape (rows, outputs); row weights are None or have shape (rows,).
 
+    ``class Mine(Loss, criterion=SomeLoss)`` is used for that criterion, through a class method
+    ``of(criterion, output)``, which returns None for options that it cannot honour.
+
     Attributes:
         averages: whether the objective divides the total by the summed :meth:`mass`.
         convex: whether it is known to be convex.
+        quadratic: whether its curvature is constant.
         smoothness: a bound on the curvature, if one is known.
         classifies: whether the loss tends to 0 along a ray that separates the classes.
         shift_invariant: whether adding one number to all outputs changes nothing.
@@ -36,11 +45,16 @@ class Loss(ABC):
 
     averages = True
     convex = False
+    quadratic = False
     smoothness: float | None = None
     classifies = False
     shift_invariant = False
     domain = "finite"
     dtype: torch.dtype | None = None
+
+    def __init_subclass__(cls, criterion: type | None = None) -> None:
+        if criterion is not None:
+            CLOSED_FORMS[criterion] = cls
 
     @abstractmethod
     def encode(self, targets: Tensor) -> Tensor:
@@ -73,6 +87,34 @@ class Loss(ABC):
     ) -> Callable[[Tensor], Tensor]:
         """Multiplication of a change in ``z`` by the rows' Hessians."""
         return lambda change: diagonal * change
+
+    def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
+        """The total if every row had its best predictor, or a lower bound on that."""
+        return wide_sum(torch.full((), -math.inf, device=y.device))
+
+    def kernel_form(
+        self, y: Tensor, weight: Tensor | None, differences: bool = False
+    ) -> KernelForm | None:
+        """None if kernels cannot compute it. ``differences`` if only those of residuals count."""
+        return None
+
+
+def per_output(criterion: Any, name: str, output: Tensor) -> Tensor | None:
+    """One of the criterion's weights, as one number an output."""
+    values = getattr(criterion, name)
+    if values is None:
+        return None
+    try:
+        values = values.detach().expand(1, *output.shape[1:]).reshape(-1)
+    except RuntimeError:
+        raise ValueError(
+            f"the criterion's {name} has shape {tuple(values.shape)}, but needs one number for "
+            f"each of the {output[0].numel()} outputs. For row weights, yield batches of "
+            "(inputs, targets, weight)"
+        ) from None
+    if not (values.isfinite() & (values >= 0)).all():
+        raise ValueError(f"the criterion's {name} must be finite and at least 0")
+    return values.to(output.device, wide_dtype(output.device))
 
 
 def wide_sum(values: Tensor) -> Tensor:

@@ -13,8 +13,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
-from torch_reuse._data.batch import Batch, Column, row_count, take
-from torch_reuse._data.sparse import SparseRows
+from torch_reuse._data.batch import Batch, Column, as_input, row_count, take
 
 
 class Observer:
@@ -58,14 +57,8 @@ def call_model(
     model: nn.Module, inputs: Any, dtype: torch.dtype, parameters: dict[str, Tensor] | None = None
 ) -> Tensor:
     """The model's output, with floating-point inputs cast to ``dtype``."""
-
-    def cast(given: Any) -> Tensor:
-        if isinstance(given, SparseRows):
-            return given.as_tensor(dtype)
-        # The copy keeps a model that works in place from changing the user's data.
-        return given.to(dtype if given.is_floating_point() else given.dtype, copy=True)
-
-    arguments = tuple(map(cast, inputs if isinstance(inputs, tuple) else (inputs,)))
+    given = inputs if isinstance(inputs, tuple) else (inputs,)
+    arguments = tuple(as_input(column, dtype) for column in given)
     if parameters is None:
         output = model(*arguments)
     else:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_reuse import _kernels
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._kernels import formulas
-from torch_reuse._kernels.dense import pointwise_terms
-from torch_reuse._objective import features
+from torch_reuse._kernels.formulas import KernelForm
 from torch_reuse._objective.loss import Derivatives, Loss, wide_sum
 
 Domain = tuple[str, Callable[[Tensor], Tensor]]
@@ -20,18 +22,15 @@ POSITIVE: Domain = ("finite and positive", lambda y: y > 0)
 PROBABILITY: Domain = ("between 0 and 1", lambda y: (y >= 0) & (y <= 1))
 SIGN: Domain = ("0 or 1, or -1 or 1", lambda y: (y == 0) | (y.abs() == 1))
 
-_SMOOTHNESS = {
-    formulas.SQUARED: 2.0,
-    formulas.LOGISTIC: 0.25,
-    formulas.HUBER: 1.0,
-    formulas.SQUARED_HINGE: 2.0,
-}
+# Stands for an infinite predictor. Unlike infinity, it gives 0 when multiplied by 0.
+_FAR = 1e30
 
 
 class Elementwise(Loss):
-    def __init__(self, outputs: int, domain: Domain = ANY) -> None:
-        self.outputs = outputs
-        self.domain, self._legal = domain
+    legal = ANY
+
+    def __init__(self, outputs: int) -> None:
+        self.outputs, self.domain = outputs, self.legal[0]
 
     def encode(self, targets: Tensor) -> Tensor:
         if targets.numel() != len(targets) * self.outputs:
@@ -44,7 +43,7 @@ class Elementwise(Loss):
 
     def invalid(self, targets: Tensor) -> Tensor:
         y = self.encode(targets)
-        return ~(torch.isfinite(y) & self._legal(y))
+        return ~(torch.isfinite(y) & self.legal[1](y))
 
     def row_mass(self, y: Tensor) -> float:
         return float(self.outputs)
@@ -53,8 +52,9 @@ class Elementwise(Loss):
         """Targets and per-element weights, with the criterion's own weights folded in."""
         return y, None if weight is None else weight[:, None]
 
+    @abstractmethod
     def terms(self, z: Tensor, y: Tensor, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        raise NotImplementedError
+        """Each element's loss, residual and curvature."""
 
     def derivatives(
         self, z: Tensor, y: Tensor, weight: Tensor | None, curvature: bool = False
@@ -68,46 +68,41 @@ class Elementwise(Loss):
 
 
 class Formula(Elementwise):
-    """A built-in loss with closed-form derivatives, which the CPU kernels also know."""
+    """A loss with closed-form derivatives, which torch and the CPU kernels both evaluate."""
 
-    def __init__(self, outputs: int, kind: int, shape: float = 0.0, domain: Domain = ANY) -> None:
-        super().__init__(outputs, domain)
-        self.kind, self.shape = kind, float(shape)
-        self.convex = kind != formulas.TWEEDIE or shape < 2
-        self.smoothness = _SMOOTHNESS.get(kind)
+    convex = True
 
-    def terms(self, z: Tensor, y: Tensor, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        if not features.uses_kernels(z.device):
-            return formulas.terms(self.kind, z, y, self.shape)
-        out = z.new_empty((3, *z.shape))
-        flat = (part.detach().contiguous().numpy().reshape(-1) for part in (z, y))
-        pointwise_terms(self.kind, self.shape, *flat, out.numpy().reshape(3, -1))
-        return out[0], out[1], out[2]
+    def __init__(self, outputs: int, parameter: float = 0.0) -> None:
+        super().__init__(outputs)
+        self.parameter = float(parameter)
 
+    @classmethod
+    def of(cls, criterion: Any, output: Tensor) -> Formula | None:
+        return cls(output[0].numel())
 
-class Logistic(Formula):
-    """``BCEWithLogitsLoss``. Its ``weight`` and ``pos_weight`` hold one number an output."""
+    @staticmethod
+    @abstractmethod
+    def formula(z: Any, y: Any, parameter: float, /) -> Any:
+        """The loss, residual and curvature, from the operations of ``_kernels.formulas``."""
 
-    classifies = True
+    @abstractmethod
+    def minimiser(self, y: Tensor) -> Tensor:
+        """The best predictor for each target. It may be infinite."""
 
-    def __init__(self, outputs: int, weight: Tensor | None, pos_weight: Tensor | None) -> None:
-        super().__init__(outputs, formulas.LOGISTIC, domain=PROBABILITY)
-        self._weight, self._pos_weight = weight, pos_weight
-        largest = 1.0 if weight is None else float(weight.max())
-        self.smoothness = (
-            largest * (1 if pos_weight is None else max(1, float(pos_weight.max()))) / 4
-        )
+    def terms(self, z: Tensor, y: Tensor, curvature: bool) -> Any:
+        if _kernels.enabled(z.device):
+            return formulas.evaluate(self.formula, self.parameter, z, y)
+        return self.formula(z, y, self.parameter)
 
-    def fold(self, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        y, weight = super().fold(y, weight)
-        if self._pos_weight is not None:
-            # Weighting the positive term is the same as weighting the row and moving its target.
-            positive = self._pos_weight * y
-            both = positive + (1 - y)
-            y, weight = positive / both.clamp(min=1e-30), both if weight is None else weight * both
-        if self._weight is not None:
-            weight = self._weight.expand_as(y) if weight is None else weight * self._weight
-        return y, weight
+    def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
+        best = self.minimiser(self.fold(y, weight)[0])
+        return self.total(best.nan_to_num(0, _FAR, -_FAR), y, weight)
+
+    def kernel_form(
+        self, y: Tensor, weight: Tensor | None, differences: bool = False
+    ) -> KernelForm:
+        address = formulas.pointwise(self.formula).address
+        return KernelForm(address, self.parameter, *self.fold(y, weight))
 
 
 class Differentiated(Elementwise):

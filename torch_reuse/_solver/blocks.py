@@ -10,8 +10,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torch_reuse import _kernels
 from torch_reuse._kernels import symmetric
-from torch_reuse._objective import features
 
 _LARGE = 256
 
@@ -86,7 +86,7 @@ class Dense:
     def solve(self, rows: Tensor) -> Tensor:
         if (
             self._gram.ndim == 3
-            and features.uses_kernels(rows.device)
+            and _kernels.enabled(rows.device)
             and symmetric.suits_solve(self._factor)
         ):
             return symmetric.solve(self._factor, rows / self._roots) / self._roots

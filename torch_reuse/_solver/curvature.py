@@ -9,9 +9,6 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_reuse._data.sparse import SparseRows
-from torch_reuse._kernels import formulas
-from torch_reuse._objective import features
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Moments, Objective
@@ -59,15 +56,14 @@ def choose_plan(local: LocalLoss, rows: int) -> Plan:
         form: Form = "blocks" if objective.size <= 128 else "diagonal"
         return Plan(form, min(objective.size, 128) * cached / rows + 1, math.inf, 100, 300)
     x, width, outputs = local.cache.parts[0].inputs, objective.width, objective.outputs
-    sparse = isinstance(x, SparseRows)
-    stored = 8 * len(x.values) / cached if sparse else width
-    one_pass = (rows * (stored + 50) + 100 * width) * max(_READ, 4 * outputs) + 2e7
+    sparse = x.stored_per_row < width
+    one_pass = (rows * (x.row_cost + 50) + 100 * width) * max(_READ, 4 * outputs) + 2e7
     block = cached * width**2 + 2 * width**3
     budget = max(_ALWAYS_AFFORDABLE, 30 * one_pass)
     matrices = METRIC_BYTES // (8 * width**2)  # each Gram matrix has a Cholesky factor beside it
     fits = 2 * outputs <= matrices
     exact = outputs * (2 * rows * width**2 + block) / one_pass if fits else math.inf
-    alike = getattr(objective.loss, "kind", None) == formulas.SQUARED
+    alike = objective.loss.quadratic
     separate = outputs == 1 or (not alike and cached >= outputs * width / 2)
     if separate and fits and outputs * block / 3 <= budget:
         return Plan("blocks", (1 + outputs / 3) * block / one_pass, exact, checking_steps=12)
@@ -86,8 +82,8 @@ def usable(moments: Moments, local: LocalLoss) -> Moments:
     flat = total <= 1e-30
     x, rows = local.cache.parts[0].inputs, local.cache.rows
     evenly = total.new_full((rows, 1), 1 / rows)
-    mean = features.correlate(x, evenly).to(total.dtype)
-    spread = (features.correlate(x, evenly, squared=True) - mean**2).clamp(min=0)
+    mean = x.rmatmul(evenly).to(total.dtype)
+    spread = (x.rmatmul(evenly, squared=True) - mean**2).clamp(min=0)
     level = total.max() if total.max() > 1e-30 else local.cache.scale * rows
     mean = mean if local.cache.shift is None else mean + local.cache.shift
     return replace(
@@ -134,12 +130,12 @@ class LinearCurvature:
         """
         x, moments = self._local.cache.parts[0].inputs, self.moments
         h = self._local.curvature.sum(1, keepdim=True)
-        shown = features.correlate(x, h, squared=True)[0]
+        shown = x.rmatmul(h, squared=True)[0]
         exact = moments.spread.sum(0) + moments.total @ self._centre(moments.mean) ** 2
         inflated = (shown > 2 * exact) & (exact > 0)
         if not inflated.any():
             return shown, torch.ones_like(h)
-        load = h * features.squared_norms(x, torch.where(inflated, 1 / exact, 0))[:, None]
+        load = h * x.squared_norms(torch.where(inflated, 1 / exact, 0))[:, None]
         return shown, load.clamp(min=1).reciprocal().to(h.dtype)
 
     def _centre(self, mean: Tensor) -> Tensor:
@@ -155,7 +151,7 @@ class LinearCurvature:
             running = (weights / level).clamp(max=1).cumsum(0).floor()
             rows = (running.diff(prepend=running.new_zeros(1)) > 0).nonzero()[:, 0]
             weights = weights[rows].clamp(min=level)
-        return features.gram(x, weights, self._centre(mean), self._dtype, rows)
+        return x.gram(weights, self._centre(mean), self._dtype, rows)
 
     def _gather(self) -> Tensor | None:
         """A stack of Gram matrices, or a single one, or its low-rank factor."""
@@ -184,13 +180,13 @@ class LinearCurvature:
 
         def combine(mixtures: Tensor) -> Tensor:
             weighted = roots * torch.linalg.qr(mixtures).Q
-            return features.correlate(x, weighted) - weighted.sum(0)[:, None] * centre
+            return x.rmatmul(weighted) - weighted.sum(0)[:, None] * centre
 
         rank = min(_RANK, len(x), x.shape[1])
         fixed = torch.Generator().manual_seed(0)
         factor = combine(torch.randn(len(x), rank, generator=fixed, device="cpu").to(roots))
         directions = factor / scale
-        factor = combine(roots * (features.margins(x, directions) - directions @ centre))
+        factor = combine(roots * (x.matmul(directions) - directions @ centre))
         factor = factor.to(self._objective.wide)
         # In a cache with fewer rows than columns, noise alone gives each direction this much.
         values, mixtures = torch.linalg.eigh((factor / scale) @ factor.T)

@@ -7,15 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_reuse import _kernels
 from torch_reuse._data.batch import row_count, take
-from torch_reuse._data.sparse import SparseRows
-from torch_reuse._kernels.formulas import SOFTMAX
 from torch_reuse._kernels.single_row import single_row_steps
-from torch_reuse._objective import features
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.pointwise import Formula
-from torch_reuse._objective.softmax import Softmax
 from torch_reuse._solver.svrg import svrg_steps
 
 _MOST_EXPANDED_VALUES = 1 << 25
@@ -40,12 +36,12 @@ def svrg_epoch(
     # The cache's weights count a row once for each time it was drawn; a step counts it once.
     shares = cache.scale * len(cache.sequence) / torch.bincount(cache.sequence).double()
     tail, objective = len(order) - len(order) // 2, cache.objective
-    x = cache.parts[0].inputs
+    x, y = cache.parts[0][:2]
     compiled = (
         isinstance(objective, LinearObjective)
-        and isinstance(objective.loss, Formula | Softmax)
-        and (isinstance(x, Tensor) or cache.rows * objective.width <= _MOST_EXPANDED_VALUES)
-        and features.uses_kernels(objective.device)
+        and (x.strided is not None or cache.rows * objective.width <= _MOST_EXPANDED_VALUES)
+        and _kernels.enabled(objective.device)
+        and objective.loss.kernel_form(y[:0], None, differences=True) is not None
     )
     run = _compiled_epoch if compiled else _plain_epoch
     return run(cache, anchor, gradient, _Steps(order, shares, step, pull, tail))
@@ -57,18 +53,15 @@ def _compiled_epoch(cache: Cache, anchor: Tensor, gradient: Tensor, steps: _Step
     assert isinstance(objective, LinearObjective)
     loss, z = objective.loss, objective.linearise(rows, anchor, None).z
     shares = shares if rows.weight is None else shares * rows.weight
-    if isinstance(loss, Formula):
-        (y, weight), kind, shape = loss.fold(rows.targets, shares), loss.kind, loss.shape
-    else:
-        assert isinstance(loss, Softmax)
-        weight = loss.soft_targets(rows.targets, shares, z).sum(1, keepdim=True)
-        y, kind, shape = z, SOFTMAX, 0.0
+    form = loss.kernel_form(rows.targets, shares, differences=True)
+    assert form is not None and form.weights is not None
     of_weights, of_bias = objective.split(gradient)
     joined = of_weights if of_bias is None else torch.cat([of_weights, of_bias[:, None]], 1)
     # A step moves every coordinate anyway, so sparse rows lose little by being dense.
-    x = rows.inputs.expand(z.dtype) if isinstance(rows.inputs, SparseRows) else rows.inputs
-    arrays = (x, y, weight.expand_as(z), z, order, joined)  # type: ignore[union-attr]
-    arguments = (*(array.contiguous().numpy() for array in arrays), kind, shape, step, pull, tail)
+    x = rows.inputs.dense(rows.inputs.arithmetic(False))
+    y, weight = (part.double().expand_as(z) for part in (form.targets, form.weights))
+    arrays = (array.contiguous().numpy() for array in (x, y, weight, z.double(), order, joined))
+    arguments = (*arrays, form.address, form.parameter, step, pull, tail)
     move = torch.from_numpy(single_row_steps(*arguments))
     return anchor + objective.join(move[:, : objective.width], move[:, -1])
 

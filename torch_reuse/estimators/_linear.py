@@ -18,10 +18,10 @@ from torch import Tensor, nn
 from torch_reuse._data.arrays import ArrayDataset
 from torch_reuse._data.batch import Column
 from torch_reuse._data.devices import plain_arithmetic, wide_dtype
+from torch_reuse._data.matrices import as_matrix
 from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.settings import Settings, check_count, check_number
 from torch_reuse._fit.validation import check_features
-from torch_reuse._objective import features
 from torch_reuse.estimators._inputs import as_features, as_offsets
 from torch_reuse.framework import _result
 from torch_reuse.framework._result import Result, Status
@@ -151,15 +151,15 @@ class LinearEstimator(BaseEstimator):
     def _predictor(self, X: Any, offset: Any) -> np.ndarray:
         """Of shape (rows, outputs). It is computed where X is, a block at a time."""
         check_is_fitted(self)
-        X = as_features(self, X, reset=False)
+        X = as_matrix(as_features(self, X, reset=False))
         wide = wide_dtype(X.device)
         weights = torch.tensor(np.atleast_2d(self.coef_), dtype=wide, device=X.device)
         offset = as_offsets(offset, len(X), len(weights))
         z = np.empty((len(X), len(weights)))
-        size = max(16, _BLOCK_VALUES // X.shape[1]) if isinstance(X, Tensor) else len(X)
+        size = max(16, int(_BLOCK_VALUES / (1 + X.stored_per_row)))
         for start in range(0, len(X), size):
-            block = features.shifted(X[start : start + size], None, wide)
-            z[start : start + size] = _as_array(features.margins(block, weights))
+            block = X[start : start + size].shifted(None, wide)
+            z[start : start + size] = _as_array(block.matmul(weights))
             if not np.isfinite(z[start : start + size]).all():
                 check_features(block, start.__add__)
         return z + self.intercept_ if offset is None else z + self.intercept_ + offset
