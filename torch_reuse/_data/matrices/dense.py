@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
@@ -12,11 +13,13 @@ from torch.nn.functional import hardshrink
 from torch_reuse import _kernels
 from torch_reuse._data.devices import transfer, wide_dtype
 from torch_reuse._data.matrices.matrix import Matrix
-from torch_reuse._kernels import products, symmetric
-from torch_reuse._kernels.dense import NEARLY_DENORMAL
+from torch_reuse._kernels import dense, products, symmetric
+from torch_reuse._kernels.fused import NEARLY_DENORMAL, Job
 
 # A column is shifted if this many rows put it this many spreads from zero.
 _TYPICAL_ROWS, _FAR = 64, 8
+# More rows stored by columns, as pandas gives them, are read faster in place than transposed.
+_MOST_TRANSPOSED_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +107,15 @@ class Dense(Matrix):
         if _kernels.enabled(self.device) and symmetric.suits(self.values, dtype):
             return symmetric.gram(self.values, weights.sqrt().to(dtype), centre.to(dtype), rows)
         return super().gram(weights, centre, dtype, rows)
+
+    def fuses(self, outputs: int) -> bool:
+        x = self.values
+        by_rows = x.stride(0) >= x.stride(1) or len(x) <= _MOST_TRANSPOSED_ROWS
+        return _kernels.enabled(x.device) and by_rows and products.weights_fit(outputs, x.shape[1])
+
+    def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
+        x = self.values if self.dtype == torch.float32 else self.dense(job.weights.dtype)
+        return dense.fused_pass(x.contiguous(), job)
 
 
 def as_matrix(column: Tensor | Matrix) -> Matrix:

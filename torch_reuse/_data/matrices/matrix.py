@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._data.matrices.hashing import dense_hashes
+from torch_reuse._kernels.fused import Job
 
 # A dense block of this many values stays in cache; one of fewer rows starves a matrix product.
 _BLOCK_VALUES, _FEWEST_ROWS = 1 << 19, 256
@@ -123,6 +125,14 @@ class Matrix(ABC):
         for first, last in zip(edges[1:], edges[2:], strict=False):
             out[:first, first:last] = out[first:last, :first].T
         return out
+
+    def fuses(self, outputs: int) -> bool:
+        """Whether :meth:`fused_pass` exists here, and is faster than separate products."""
+        return False
+
+    def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
+        """The result of ``job.run`` with this storage's kernel."""
+        raise NotImplementedError
 
     def row_hashes(self) -> Tensor:
         """One int32 a row, the same in every storage."""
