@@ -58,7 +58,7 @@ overload(log1p, _INLINE)(lambda x: lambda x: elementary.log1p(x))
 overload(where, _INLINE)(lambda condition, x, y: lambda condition, x, y: x if condition else y)
 
 
-def _compile(block: Any, inlines: Any) -> CFunc:
+def _compile(block: Any, inlines: Any) -> Any:
     function = CFunc(block, (_ARGUMENTS, types.void), {}, dict(_OPTIONS))
     if inlines.__module__.startswith("torch_reuse."):  # what other code inlines is unknown
         keep_on_disk(function, block, inlines)
@@ -67,7 +67,7 @@ def _compile(block: Any, inlines: Any) -> CFunc:
 
 
 @cache
-def pointwise(formula: Callable[..., Any]) -> CFunc:
+def pointwise(formula: Callable[..., Any]) -> Any:
     """``formula(z, y, parameter)`` gives one element's loss, residual and curvature."""
     subformula(formula)
 
@@ -110,7 +110,7 @@ def _softmax(classes: int, rows: int, _: float, logits: Any, labels: Any, out: A
 
 
 @cache
-def softmax() -> CFunc:
+def softmax() -> Any:
     return _compile(_softmax, _softmax)
 
 
