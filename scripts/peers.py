@@ -1,14 +1,9 @@
-"""The other solvers, each run so as to give its earliest time at any accuracy.
-
-A peer returns the iterates it went through. The benchmark picks the first good enough, which is
-at least as generous as the loosest tolerance that would have sufficed.
-"""
+"""The other solvers. A new one is a function from a ``Trial`` to its iterates, and one entry."""
 
 from __future__ import annotations
 
 import ctypes
 import sys
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -17,34 +12,8 @@ from unittest import mock
 
 import numpy as np
 import torch
-from problems import Problem
-
-
-@dataclass
-class Point:
-    seconds: float
-    passes: int | None
-    weight: np.ndarray
-    bias: np.ndarray
-
-
-class OutOfTime(Exception):
-    pass
-
-
-class Trace:
-    """Iterates with their times. Copying them is not charged to the solver."""
-
-    def __init__(self, cap: float) -> None:
-        self.points: list[Point] = []
-        self.passes, self._cap, self._start = 0, cap, time.perf_counter()
-
-    def record(self, read: Callable[[], tuple[np.ndarray, np.ndarray]]) -> None:
-        now = time.perf_counter()
-        if now - self._start > self._cap:
-            raise OutOfTime
-        self.points.append(Point(now - self._start, self.passes, *map(np.array, read())))
-        self._start += time.perf_counter() - now
+from harness.problem import Point, Problem
+from harness.timing import Finished, Trace, Trial, by_iterations, by_tolerance
 
 
 def _sklearn_model(problem: Problem, solver: str, **options):
@@ -52,15 +21,17 @@ def _sklearn_model(problem: Problem, solver: str, **options):
 
     if problem.loss == "poisson":
         return PoissonRegressor(alpha=problem.l2, solver=solver, **options)
-    return LogisticRegression(C=1 / (problem.l2 * len(problem.X)), solver=solver, **options)
+    strength = problem.l1 + problem.l2
+    options |= {"C": 1 / (strength * len(problem.y)), "l1_ratio": problem.l1 / strength}
+    return LogisticRegression(solver=solver, **options)
 
 
-def _arrays(problem: Problem, dtype: str) -> tuple[np.ndarray, np.ndarray]:
-    y = problem.y if problem.loss == "softmax" else problem.y.astype(dtype)
-    return problem.X.astype(dtype, copy=False), y
+def _fitted(model, X, y, passes: int | None = None) -> tuple:
+    model.fit(X, y)
+    return model.coef_, model.intercept_, passes
 
 
-def sklearn_traced(solver: str, problem: Problem, dtype: str, cap: float, **_) -> list[Point]:
+def sklearn_traced(solver: str, trial: Trial, dtype: str) -> list[Point]:
     """scikit-learn has no per-iterate callback for all of these, so watch its loss object."""
     from sklearn.linear_model._linear_loss import LinearModelLoss
 
@@ -68,7 +39,7 @@ def sklearn_traced(solver: str, problem: Problem, dtype: str, cap: float, **_) -
         original = getattr(LinearModelLoss, name)
 
         def method(self, coef, *args, **kwargs):
-            table = coef.reshape(problem.outputs, -1, order="F")
+            table = coef.reshape(outputs, -1, order="F")
             trace.record(lambda: (table[:, :-1], table[:, -1]))
             trace.passes += 1
             result = original(self, coef, *args, **kwargs)
@@ -77,96 +48,75 @@ def sklearn_traced(solver: str, problem: Problem, dtype: str, cap: float, **_) -
 
             def product(vector):
                 trace.passes += 1
-                if time.perf_counter() > deadline:
-                    raise OutOfTime
+                if trace.seconds > trial.cap:
+                    raise Finished
                 return result[1](vector)
 
             return result[0], product
 
         return mock.patch.object(LinearModelLoss, name, method)
 
-    X, y = _arrays(problem, dtype)
-    model = _sklearn_model(problem, solver, tol=1e-10, max_iter=100_000)
-    with ExitStack() as stack, suppress(OutOfTime):
+    (X, y), outputs = trial.arrays(dtype), trial.problem.outputs
+    model = _sklearn_model(trial.problem, solver, tol=1e-10, max_iter=100_000)
+    with ExitStack() as stack, suppress(Finished):
         for name in ("loss", "loss_gradient", "gradient_hessian", "gradient_hessian_product"):
             stack.enter_context(watched(name))
-        trace, deadline = Trace(cap), time.perf_counter() + cap
+        trace = Trace(trial)
         model.fit(X, y)
     return trace.points
 
 
-def _by_iterations(
-    fit: Callable[[int], tuple], cap: float, reached: Callable[[Point], int]
-) -> list[Point]:
-    """For solvers that cannot be watched: refit with more iterations, then narrow down.
-
-    ``reached`` counts the accuracy targets that a point meets.
-    """
-    points: dict[int, Point] = {}
-
-    def level(iterations: int) -> int:
-        if iterations not in points:
-            start = time.perf_counter()
-            weight, bias, passes = fit(iterations)
-            points[iterations] = Point(time.perf_counter() - start, passes, weight, bias)
-        return reached(points[iterations])
-
-    iterations = 1
-    while level(iterations) < 2 and points[iterations].seconds < 0.7 * cap and iterations < 1 << 14:
-        iterations = max(iterations + 1, int(iterations * min(3, cap / points[iterations].seconds)))
-    for wanted in range(1, level(iterations) + 1):
-        enough = min(k for k in points if level(k) >= wanted)
-        too_few = max((k for k in points if k < enough), default=0)
-        while enough - too_few > max(1, enough // 8):
-            middle = (enough + too_few) // 2
-            too_few, enough = (too_few, middle) if level(middle) >= wanted else (middle, enough)
-    return [points[k] for k in sorted(points)]
+def saga(trial: Trial, dtype: str) -> list[Point]:
+    X, y = trial.arrays(dtype)
+    model = partial(_sklearn_model, trial.problem, "saga", tol=0, random_state=0)
+    return by_iterations(trial, lambda epochs: _fitted(model(max_iter=epochs), X, y, epochs))
 
 
-def saga(problem: Problem, dtype: str, cap: float, reached, **_) -> list[Point]:
-    X, y = _arrays(problem, dtype)
+def liblinear(trial: Trial, dual: bool, intercept_scaling: float) -> list[Point]:
+    """It penalises the bias, but the less the larger ``intercept_scaling`` is."""
+    from sklearn.svm import LinearSVR
 
-    def fit(epochs: int):
-        model = _sklearn_model(problem, "saga", tol=0, max_iter=epochs, random_state=0).fit(X, y)
-        return model.coef_, model.intercept_, epochs
+    problem, (X, y) = trial.problem, trial.arrays("float64")
+    if dual and problem.l1:
+        return []
+    options = {"dual": dual, "intercept_scaling": intercept_scaling, "random_state": 0}
+    if problem.loss == "squared":
+        options |= {"C": 1 / (len(y) * problem.l2), "loss": "squared_epsilon_insensitive"}
+        model = partial(LinearSVR, **options)
+    else:
+        model = partial(_sklearn_model, problem, "liblinear", **options)
+    return by_tolerance(trial, lambda tol: _fitted(model(tol=tol), X, y))
 
-    return _by_iterations(fit, cap, reached)
+
+def ridge(trial: Trial, dtype: str) -> list[Point]:
+    """Cholesky on dense data, conjugate gradients on sparse."""
+    from sklearn.linear_model import Ridge
+
+    X, y = trial.arrays(dtype)
+    model = partial(Ridge, trial.problem.l2 * y.size / 2, copy_X=False)
+    return by_tolerance(trial, lambda tol: _fitted(model(tol=tol), X, y))
 
 
-def glum(problem: Problem, dtype: str, cap: float, reached, **_) -> list[Point]:
+def glum(trial: Trial, dtype: str) -> list[Point]:
     from glum import GeneralizedLinearRegressor
 
-    X, y = _arrays(problem, dtype)
+    problem, (X, y) = trial.problem, trial.arrays(dtype)
+    if problem.frame is not None:
+        X = problem.frame.astype(dict.fromkeys(problem.frame.select_dtypes("number"), dtype))
     family = {"logistic": "binomial", "poisson": "poisson"}[problem.loss]
-
-    def fit(iterations: int):
-        options = {
-            "alpha": problem.l2,
-            "l1_ratio": 0,
-            "gradient_tol": 1e-12,
-            "max_iter": iterations,
-        }
-        model = GeneralizedLinearRegressor(family=family, **options).fit(X, y)
-        return model.coef_, model.intercept_, None
-
-    return _by_iterations(fit, cap, reached)
+    options = {"family": family, "alpha": problem.l2, "l1_ratio": 0, "gradient_tol": 1e-12}
+    model = partial(GeneralizedLinearRegressor, **options)
+    return by_iterations(trial, lambda count: _fitted(model(max_iter=count), X, y))
 
 
-def _restore_openmp() -> None:
-    """cyanure turns on dynamic teams, which would leave every later solver with one thread."""
-    if sys.platform == "linux" and hasattr(ctypes.CDLL(None), "omp_set_dynamic"):
-        ctypes.CDLL(None).omp_set_dynamic(0)
-
-
-def cyanure(problem: Problem, dtype: str, cap: float, reached, **_) -> list[Point]:
+def cyanure(trial: Trial, dtype: str) -> list[Point]:
     from cyanure.estimators import Classifier
 
-    X, y = _arrays(problem, dtype)
-    many = problem.loss == "softmax"
+    problem, (X, y) = trial.problem, trial.arrays(dtype)
 
     def fit(epochs: int):
         model = Classifier(
-            loss="multiclass-logistic" if many else "logistic",
+            loss="multiclass-logistic" if problem.loss == "softmax" else "logistic",
             penalty="l2",
             lambda_1=problem.l2,
             fit_intercept=True,
@@ -177,17 +127,73 @@ def cyanure(problem: Problem, dtype: str, cap: float, reached, **_) -> list[Poin
             verbose=False,
         )
         model.fit(X, y)
-        _restore_openmp()
+        # cyanure turns on dynamic teams, which would leave every later solver with one thread.
+        if sys.platform == "linux" and hasattr(ctypes.CDLL(None), "omp_set_dynamic"):
+            ctypes.CDLL(None).omp_set_dynamic(0)
         return np.asarray(model.coef_).T, model.intercept_, epochs
 
-    return _by_iterations(fit, cap, reached)
+    return by_iterations(trial, fit)
 
 
-def _torch_setup(problem: Problem, dtype: str, device: str):
-    kind = getattr(torch, dtype)
-    X, y = (torch.from_numpy(array).to(device) for array in _arrays(problem, dtype))
-    y = y if problem.loss == "softmax" else y[:, None]
-    model, criterion = problem.model().to(device, kind), problem.criterion()
+def _by_columns(trial: Trial, dtype: str):
+    X, y = trial.arrays(dtype)
+    return X.tocsc() if trial.problem.sparse else np.asfortranarray(X), y
+
+
+def _lasso_path(trial: Trial, dtype: str, solve) -> list[Point]:
+    """For functions shaped like ``lasso_path``. They fit no bias, so the targets are centred."""
+    X, y = _by_columns(trial, dtype)
+    alphas, mean = np.array([one.l1 / 2 for one in trial.problem.path]), y.mean()
+
+    def fit(tol: float):
+        weights = solve(X, y - mean, alphas=alphas, tol=tol)[1]
+        return weights.T, np.full(len(alphas), mean), None
+
+    return by_tolerance(trial, fit)
+
+
+def lasso_path(trial: Trial, dtype: str) -> list[Point]:
+    from sklearn.linear_model import lasso_path
+
+    return _lasso_path(trial, dtype, partial(lasso_path, precompute=True, copy_X=False))
+
+
+def celer(trial: Trial, dtype: str) -> list[Point]:
+    from celer import celer_path
+
+    return _lasso_path(trial, dtype, partial(celer_path, pb="lasso"))
+
+
+def skglm(trial: Trial, dtype: str) -> list[Point]:
+    from skglm import SparseLogisticRegression
+
+    X, y = _by_columns(trial, dtype)
+    model = partial(SparseLogisticRegression, trial.problem.l1, max_iter=100)
+    return by_tolerance(trial, lambda tol: _fitted(model(tol=tol), X, y))
+
+
+def adelie(trial: Trial, dtype: str) -> list[Point]:
+    import adelie
+    import scipy.sparse as sp
+
+    problem, (X, y) = trial.problem, _by_columns(trial, dtype)
+    X = adelie.matrix.sparse(sp.csc_matrix(X)) if problem.sparse else X
+    family, scale = {"squared": ("gaussian", 2), "logistic": ("binomial", 1)}[problem.loss]
+    penalties = np.array([one.l1 / scale for one in problem.path or [problem]], dtype)
+    options = {"lmda_path": penalties, "early_exit": False, "progress_bar": False}
+
+    def fit(tol: float):
+        state = adelie.grpnet(X, getattr(adelie.glm, family)(y), tol=tol, irls_tol=tol, **options)
+        return state.betas.toarray(), state.intercepts, None
+
+    return by_tolerance(trial, fit)
+
+
+def _torch_setup(trial: Trial, dtype: str):
+    problem, device = trial.problem, trial.device
+    X, y = (torch.from_numpy(array).to(device) for array in trial.arrays(dtype))
+    y = y if problem.loss == "softmax" else y.view(len(y), -1)
+    model, criterion = problem.model().to(device, getattr(torch, dtype)), problem.criterion()
 
     def backward(rows=slice(None)):
         model.zero_grad()
@@ -198,10 +204,8 @@ def _torch_setup(problem: Problem, dtype: str, device: str):
     return model, backward, lambda: [p.detach().cpu().numpy() for p in model.parameters()]
 
 
-def torch_lbfgs(
-    problem: Problem, dtype: str, cap: float, device: str = "cpu", max_passes: int = 100_000, **_
-) -> list[Point]:
-    model, backward, read = _torch_setup(problem, dtype, device)
+def torch_lbfgs(trial: Trial, dtype: str, max_passes: int = 100_000) -> list[Point]:
+    model, backward, read = _torch_setup(trial, dtype)
     optimizer = torch.optim.LBFGS(
         model.parameters(),
         max_iter=max_passes,
@@ -210,7 +214,7 @@ def torch_lbfgs(
         tolerance_change=0,
         line_search_fn="strong_wolfe",
     )
-    trace = Trace(cap)
+    trace = Trace(trial)
 
     def closure():
         trace.record(read)
@@ -218,42 +222,77 @@ def torch_lbfgs(
         return backward()
 
     # The line search gives up with an error when the loss overflows.
-    with suppress(OutOfTime, IndexError, RuntimeError):
+    with suppress(Finished, IndexError, RuntimeError):
         optimizer.step(closure)
     return trace.points
 
 
-def adam(
-    rate: float, problem: Problem, dtype: str, cap: float, device: str = "cpu", **_
-) -> list[Point]:
+def adam(trial: Trial, rate: float) -> list[Point]:
     """Batches of 1024 by direct indexing, with the rate falling to zero at the time cap."""
-    model, backward, read = _torch_setup(problem, dtype, device)
-    optimizer, trace = torch.optim.Adam(model.parameters(), rate, fused=True), Trace(1.2 * cap)
-    generator, start = torch.Generator().manual_seed(0), time.perf_counter()
-    with suppress(OutOfTime):
-        while (left := 1 - (time.perf_counter() - start) / cap) > 0:
-            optimizer.param_groups[0]["lr"] = rate * left**2
-            for rows in torch.randperm(len(problem.X), generator=generator).split(1024):
-                backward(rows.to(device))
+    model, backward, read = _torch_setup(trial, "float32")
+    optimizer = torch.optim.Adam(model.parameters(), rate, fused=True)
+    generator, trace = torch.Generator().manual_seed(0), Trace(trial)
+    with suppress(Finished):
+        while True:
+            optimizer.param_groups[0]["lr"] = rate * (1 - trace.seconds / trial.cap) ** 2
+            for rows in torch.randperm(len(trial.problem.y), generator=generator).split(1024):
+                backward(rows.to(trial.device))
                 optimizer.step()
             trace.passes += 1
             trace.record(read)
     return trace.points
 
 
-BOTH = ("float32", "float64")
-GLM, BINARY = {"logistic", "softmax", "poisson"}, {"logistic", "poisson"}
-CLASSES = {"logistic", "softmax"}
+@dataclass(frozen=True)
+class Peer:
+    package: str
+    solves: str  # the kinds of problem, as ``kind`` names them
+    variants: dict[str, Callable[[Trial], list[Point]]]
+    sparse: bool = True  # whether it takes sparse data
+    centre: bool = True  # whether it gains from centred dense columns
+    factors: bool = False  # whether an iteration factorises the Hessian
 
-# name: (losses it has, its variants)
+    def suits(self, problem: Problem) -> bool:
+        # Beyond this, one factorisation would outlast the cap several times.
+        too_large = self.factors and problem.outputs * problem.X.shape[1] > 5000
+        takes_data = self.sparse or not problem.sparse
+        return kind(problem) in self.solves.split() and takes_data and not too_large
+
+
+def kind(problem: Problem) -> str:
+    return problem.loss + "-lasso" * bool(problem.l1) + "-path" * bool(problem.path)
+
+
+def _dtypes(run, *dtypes: str) -> dict:
+    return {dtype: partial(run, dtype=dtype) for dtype in dtypes or ("float32", "float64")}
+
+
+def _traced(solver: str, solves: str, **settings) -> Peer:
+    return Peer("sklearn", solves, _dtypes(partial(sklearn_traced, solver)), **settings)
+
+
+GLM, CLASSES = "logistic softmax poisson", "logistic softmax"
+LIBLINEAR = {
+    f"{form}, bias scaled by {scale}": partial(
+        liblinear, dual=form == "dual", intercept_scaling=scale
+    )
+    for form, scale in (("primal", 10), ("primal", 1), ("dual", 1))
+}
+ADAM = {f"lr {rate:g}": partial(adam, rate=rate) for rate in (1e-1, 1e-2, 1e-3)}
+
 PEERS = {
-    **{
-        f"scikit-learn {name}": (losses, {d: partial(sklearn_traced, name, dtype=d) for d in BOTH})
-        for name, losses in (("newton-cholesky", GLM), ("newton-cg", CLASSES), ("lbfgs", GLM))
-    },
-    "scikit-learn saga": (CLASSES, {d: partial(saga, dtype=d) for d in BOTH}),
-    "glum": (BINARY, {d: partial(glum, dtype=d) for d in BOTH}),
-    "cyanure": (CLASSES, {d: partial(cyanure, dtype=d) for d in BOTH}),
-    "torch.optim.LBFGS": (GLM, {d: partial(torch_lbfgs, dtype=d) for d in BOTH}),
-    "Adam": (GLM, {f"lr {r:g}": partial(adam, r, dtype="float32") for r in (1e-1, 1e-2, 1e-3)}),
+    "scikit-learn newton-cholesky": _traced("newton-cholesky", GLM, factors=True),
+    "scikit-learn newton-cg": _traced("newton-cg", CLASSES),
+    "scikit-learn lbfgs": _traced("lbfgs", GLM),
+    "scikit-learn saga": Peer("sklearn", f"{CLASSES} logistic-lasso softmax-lasso", _dtypes(saga)),
+    "scikit-learn Ridge": Peer("sklearn", "squared", _dtypes(ridge)),
+    "scikit-learn lasso_path": Peer("sklearn", "squared-lasso-path", _dtypes(lasso_path)),
+    "liblinear": Peer("sklearn", "logistic logistic-lasso squared", LIBLINEAR),
+    "glum": Peer("glum", "logistic poisson", _dtypes(glum), centre=False, factors=True),
+    "cyanure": Peer("cyanure", CLASSES, _dtypes(cyanure), sparse=False),
+    "skglm": Peer("skglm", "logistic-lasso", _dtypes(skglm, "float64")),
+    "celer": Peer("celer", "squared-lasso-path", _dtypes(celer, "float64")),
+    "adelie": Peer("adelie", "logistic-lasso squared-lasso-path", _dtypes(adelie, "float64")),
+    "torch.optim.LBFGS": Peer("torch", GLM, _dtypes(torch_lbfgs), sparse=False),
+    "Adam": Peer("torch", GLM, ADAM, sparse=False),
 }

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import runpy
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -55,8 +54,9 @@ def ridge(rows: int = 200_000, width: int = 50) -> Problem:
 
 def shirt() -> Problem:
     """Fashion-MNIST's shirts against the rest, pooled to 7 x 7, on unit rows, so L = 1/4."""
-    problems = runpy.run_path(str(Path(__file__).with_name("problems.py")))
-    images, labels = map(torch.from_numpy, problems["fashion_mnist"]())
+    from harness.data import fashion_mnist
+
+    images, labels = map(torch.from_numpy, fashion_mnist())
     X = nn.functional.avg_pool2d(images.reshape(-1, 1, 28, 28), 4).flatten(1)
     data = TensorDataset(nn.functional.normalize(X), (labels == 6).float()[:, None])
     proxes = (3e-2, 1e-2, 3e-3, 1e-3, 3e-4)

@@ -1,0 +1,161 @@
+"""Ours, its variants, an earlier commit and the peers on one problem."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.util
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import median, median_high
+
+import numpy as np
+import problems
+from peers import PEERS, Peer
+
+from harness import ours
+from harness.data import DATA_DIR
+from harness.problem import TARGETS, Problem
+from harness.timing import Run, Trial, settle
+from harness.worker import Worker
+
+_WARM_UP_PASSES = 6  # enough to load the kernels, where a whole fit would take too long
+_SHORT_SECONDS = 0.02  # a fit this short suffers more from a cold processor than from busy threads
+_BEHIND = 2  # a peer is stopped at this multiple of the fastest peer's time
+_REPEATED_SECONDS = 3  # a peer near the lead that is quicker than this gets three runs
+
+
+@dataclass
+class Contender:
+    worker: Worker
+    options: dict
+    variant: str
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def with_optimum(problem: Problem) -> Problem:
+    """Where F* is not given, it is that of our float64 fit, if NumPy's gradient there agrees."""
+    for one in problem.path or [problem]:
+        if one.optimum is not None:
+            continue
+        probe = one.evaluate(np.full((one.outputs, one.X.shape[1]), 1e-3), np.arange(one.outputs))
+        key = hashlib.sha256(f"{probe[0]:.12g} {one.X.sum():.6g}".encode()).hexdigest()[:12]
+        file = DATA_DIR / "derived" / f"optimum-{one.name}-{key}.txt"
+        if not file.exists():
+            say(f"{one.name}: finding the optimum, once")
+            found = ours.fit(one, tol=1e-14, dtype="float64")
+            one.certify(found.weight, found.bias)
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text(repr(one.optimum))
+        one.optimum = float(file.read_text())
+    return problem
+
+
+def run_ours(name: str, contenders: Sequence[Contender], seeds: int) -> list[Run]:
+    """The contenders take turns, seed by seed, so that a slow spell of the machine hits all."""
+    fits: dict[int, list[ours.Fit]] = {}
+    failures = {}
+    for index, one in enumerate(contenders):
+        brief = {"max_passes": _WARM_UP_PASSES} if seeds < 5 else {}
+        try:
+            one.worker(ours.fit_named, name, one.options | brief)
+            fits[index] = []
+        except (TypeError, ValueError, AttributeError) as error:  # a version may lack an option
+            failures[index] = f"{type(error).__name__}: {str(error).splitlines()[0][:100]}"
+    for seed in range(seeds):
+        for index, done in fits.items():
+            one = contenders[index]
+            settle()
+            options = one.options | {"seed": seed}
+            if done and done[-1].seconds < _SHORT_SECONDS:
+                one.worker(ours.fit_named, name, options)
+            done.append(one.worker(ours.fit_named, name, options))
+    runs, nothing = [], [None] * len(TARGETS)
+    for index, one in enumerate(contenders):
+        if index in failures:
+            runs.append(Run(one.worker.name, one.variant, nothing, nothing, note=failures[index]))
+            say(f"{name}: {one.worker.name} {one.variant}: {failures[index]}")
+        else:
+            runs.append(_summarise(problems.load(name), one, fits[index]))
+    return runs
+
+
+def _summarise(problem: Problem, contender: Contender, fits: list[ours.Fit]) -> Run:
+    """The median over seeds. Each must stop by its own rule, and within the gap."""
+    if (features := contender.options.get("features")) in ("float16", "bfloat16"):
+        problem = problem.rounded(features)
+    problem = with_optimum(problem)
+    gap, status = max(problem.gap(fit.weight, fit.bias) for fit in fits), ours.worst_status(fits)
+    seconds, passes = median(fit.seconds for fit in fits), median_high(fit.passes for fit in fits)
+    history = sorted(fits, key=lambda fit: fit.seconds)[len(fits) // 2].history
+    steps = [(at, count, problem.relative(value)) for at, count, value in history]
+    rough = next((step for step in steps if step[2] <= TARGETS[0]), (None, None))
+    note = status if status != "converged" else "" if gap <= TARGETS[-1] else "gap not reached"
+    say(
+        f"{problem.name}: {contender.worker.name} {contender.variant}: {seconds:.3g} s "
+        f"({median(fit.cpu_seconds for fit in fits):.3g} of CPU), "
+        f"passes {[fit.passes for fit in fits]}, gap {gap:.0e}, {status}"
+    )
+    return Run(
+        contender.worker.name,
+        contender.variant,
+        [rough[0], None if note else seconds],
+        [rough[1], passes],
+        [(at, relative) for at, _, relative in steps],
+        gap,
+        seconds,
+        note,
+    )
+
+
+def _chosen(problem: Problem, wanted: Sequence[str]) -> Iterator[tuple[str, Peer]]:
+    for name in dict.fromkeys(name for word in wanted for name in PEERS if word in name):
+        if not PEERS[name].suits(problem):
+            continue
+        if importlib.util.find_spec(PEERS[name].package):
+            yield name, PEERS[name]
+        else:
+            say(f"{problem.name}: {name} is not installed")
+
+
+def run_peers(problem: Problem, wanted: Sequence[str], cap: float, device: str) -> list[Run]:
+    """For each peer, its best variant's best run."""
+    best: list[Run] = []
+    for name, peer in _chosen(problem, wanted):
+        runs: list[Run] = []
+
+        def attempt(variant: str, name=name, peer=peer, runs=runs) -> None:
+            fastest = min((run.time() for run in best + runs), default=np.inf)
+            limit = min(cap, _BEHIND * fastest)
+            trial = Trial(problem, limit, device, centre=peer.centre and not problem.sparse)
+            runs.append(trial.run(name, variant, peer.variants[variant]))
+
+        for variant in peer.variants:
+            if variant != "float64" or not runs or peer.factors or _stalled(runs[0], cap, best):
+                attempt(variant)
+        lead = min(runs, key=_rank)
+        if lead.time() < min([_REPEATED_SECONDS, *(1.5 * run.time() for run in best)]):
+            attempt(lead.variant)
+            attempt(lead.variant)
+        lead = min(runs, key=_rank)
+        best.append(lead)
+        outcome = f"{lead.time():.3g} s" if lead.seconds[-1] else f"not in {lead.spent:.3g} s"
+        say(f"{problem.name}: {name} ({lead.variant}): {outcome}, gap {lead.gap or np.nan:.0e}")
+    return best
+
+
+def _rank(run: Run) -> tuple[float, float]:
+    return run.time(), np.inf if run.gap is None else run.gap
+
+
+def _stalled(run: Run, cap: float, earlier: list[Run]) -> bool:
+    """Whether float64 could do better than this float32 run: not if that was merely slow."""
+    limit = min([cap, *(_BEHIND * other.time() for other in earlier)])
+    if run.seconds[-1] is not None:
+        return run.time() < _REPEATED_SECONDS
+    halfway = min((gap for at, gap in run.curve if at <= run.spent / 2), default=np.inf)
+    still_falling = run.gap is not None and run.gap < halfway / 2
+    return run.spent < 0.6 * limit or (run.seconds[0] is not None and not still_falling)
