@@ -169,6 +169,7 @@ def skglm(trial: Trial, dtype: str) -> list[Point]:
 
     X, y = _by_columns(trial, dtype)
     model = partial(SparseLogisticRegression, trial.problem.l1, max_iter=100)
+    model(max_iter=2, max_epochs=2).fit(X, y)  # compiles
     return by_tolerance(trial, lambda tol: _fitted(model(tol=tol), X, y))
 
 

@@ -11,16 +11,16 @@ from statistics import median, median_high
 
 import numpy as np
 import problems
-from peers import PEERS, Peer
+from peers import PEERS
 
 from harness import ours
 from harness.data import DATA_DIR
 from harness.problem import TARGETS, Problem
-from harness.timing import Run, Trial, settle
+from harness.timing import SHORT_SECONDS, Run, Trial, settle
 from harness.worker import Worker
 
 _WARM_UP_PASSES = 6  # enough to load the kernels, where a whole fit would take too long
-_SHORT_SECONDS = 0.02  # a fit this short suffers more from a cold processor than from busy threads
+_LEAST_CAP = 0.1  # seconds: a peer's first run also loads its code
 _BEHIND = 2  # a peer is stopped at this multiple of the fastest peer's time
 _REPEATED_SECONDS = 3  # a peer near the lead that is quicker than this gets three runs
 
@@ -70,7 +70,7 @@ def run_ours(name: str, contenders: Sequence[Contender], seeds: int) -> list[Run
             one = contenders[index]
             settle()
             options = one.options | {"seed": seed}
-            if done and done[-1].seconds < _SHORT_SECONDS:
+            if done and done[-1].seconds < SHORT_SECONDS:
                 one.worker(ours.fit_named, name, options)
             done.append(one.worker(ours.fit_named, name, options))
     runs, nothing = [], [None] * len(TARGETS)
@@ -111,51 +111,57 @@ def _summarise(problem: Problem, contender: Contender, fits: list[ours.Fit]) -> 
     )
 
 
-def _chosen(problem: Problem, wanted: Sequence[str]) -> Iterator[tuple[str, Peer]]:
+def _chosen(problem: Problem, wanted: Sequence[str]) -> Iterator[str]:
     for name in dict.fromkeys(name for word in wanted for name in PEERS if word in name):
         if not PEERS[name].suits(problem):
             continue
         if importlib.util.find_spec(PEERS[name].package):
-            yield name, PEERS[name]
+            yield name
         else:
             say(f"{problem.name}: {name} is not installed")
 
 
 def run_peers(problem: Problem, wanted: Sequence[str], cap: float, device: str) -> list[Run]:
     """For each peer, its best variant's best run."""
-    best: list[Run] = []
-    for name, peer in _chosen(problem, wanted):
-        runs: list[Run] = []
+    runs: list[Run] = []
+    for name in _chosen(problem, wanted):
+        run = _run_peer(problem, name, cap, device, min(map(Run.time, runs), default=np.inf))
+        outcome = f"{run.time():.3g} s" if run.seconds[-1] else f"not in {run.spent:.3g} s"
+        say(f"{problem.name}: {name} ({run.variant}): {outcome}, gap {run.gap or np.nan:.0e}")
+        runs.append(run)
+    return runs
 
-        def attempt(variant: str, name=name, peer=peer, runs=runs) -> None:
-            fastest = min((run.time() for run in best + runs), default=np.inf)
-            limit = min(cap, _BEHIND * fastest)
-            trial = Trial(problem, limit, device, centre=peer.centre and not problem.sparse)
-            runs.append(trial.run(name, variant, peer.variants[variant]))
 
-        for variant in peer.variants:
-            if variant != "float64" or not runs or peer.factors or _stalled(runs[0], cap, best):
-                attempt(variant)
-        lead = min(runs, key=_rank)
-        if lead.time() < min([_REPEATED_SECONDS, *(1.5 * run.time() for run in best)]):
-            attempt(lead.variant)
-            attempt(lead.variant)
-        lead = min(runs, key=_rank)
-        best.append(lead)
-        outcome = f"{lead.time():.3g} s" if lead.seconds[-1] else f"not in {lead.spent:.3g} s"
-        say(f"{problem.name}: {name} ({lead.variant}): {outcome}, gap {lead.gap or np.nan:.0e}")
-    return best
+def _run_peer(problem: Problem, name: str, cap: float, device: str, to_beat: float) -> Run:
+    peer, runs = PEERS[name], []
+
+    def limit() -> float:
+        return min(cap, max(_LEAST_CAP, _BEHIND * min([to_beat, *map(Run.time, runs)])))
+
+    def attempt(variant: str) -> None:
+        trial = Trial(problem, limit(), device, centre=peer.centre and not problem.sparse)
+        if not runs or runs[-1].time() > SHORT_SECONDS:
+            settle()
+        runs.append(trial.run(name, variant, peer.variants[variant]))
+
+    for variant in peer.variants:
+        if variant != "float64" or not runs or peer.factors or _may_need_float64(runs[0], limit()):
+            attempt(variant)
+    lead = min(runs, key=_rank)
+    if lead.time() < min(_REPEATED_SECONDS, max(SHORT_SECONDS, 1.5 * to_beat)):
+        attempt(lead.variant)
+        attempt(lead.variant)
+    return min(runs, key=_rank)
 
 
 def _rank(run: Run) -> tuple[float, float]:
     return run.time(), np.inf if run.gap is None else run.gap
 
 
-def _stalled(run: Run, cap: float, earlier: list[Run]) -> bool:
-    """Whether float64 could do better than this float32 run: not if that was merely slow."""
-    limit = min([cap, *(_BEHIND * other.time() for other in earlier)])
+def _may_need_float64(run: Run, limit: float) -> bool:
+    """Not if this float32 run was long and got there, or was still gaining when time ran out."""
     if run.seconds[-1] is not None:
         return run.time() < _REPEATED_SECONDS
     halfway = min((gap for at, gap in run.curve if at <= run.spent / 2), default=np.inf)
-    still_falling = run.gap is not None and run.gap < halfway / 2
-    return run.spent < 0.6 * limit or (run.seconds[0] is not None and not still_falling)
+    stalled = run.seconds[0] is not None and run.gap > halfway / 2
+    return stalled or run.spent < 0.6 * limit

@@ -13,6 +13,7 @@ from harness.problem import TARGETS, Point, Problem
 
 _FIRST_CHECK_SECONDS = 0.5  # an earlier look at the gap would disturb a short run
 _CHECK_GROWTH = 1.3
+SHORT_SECONDS = 0.02  # a fit this short suffers more from a cold processor than from busy threads
 _CURVE_POINTS, _CURVE_SECONDS = 16, 1.0  # a curve is thinned when its gaps are dear to compute
 
 
@@ -62,12 +63,11 @@ class Trial:
         """For use between timings."""
         if id(point) not in self._gaps:
             self.gap(point)
-            if point.seconds > 0.02:  # a shorter fit would suffer more from a cold processor
+            if point.seconds > SHORT_SECONDS:
                 settle()
         return sum(self.gap(point) <= target for target in TARGETS)
 
     def run(self, solver: str, variant: str, peer: Callable[[Trial], list[Point]]) -> Run:
-        settle()
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # the gap is measured instead
             points = peer(self)
@@ -159,7 +159,6 @@ def by_iterations(trial: Trial, fit: Callable[[int], tuple]) -> list[Point]:
 
 def by_tolerance(trial: Trial, fit: Callable[[float], tuple]) -> list[Point]:
     """For solvers whose inner steps follow the tolerance: tighten it by half decades."""
-    fit(1.0)  # some compile on first use
     points = []
     for tol in np.logspace(-1, -12, 23):
         points.append(timed(fit, float(tol)))
