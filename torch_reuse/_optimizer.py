@@ -12,13 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_reuse._checks import check_count, check_number
 from torch_reuse._fit.assemble import check_model
 from torch_reuse._fit.checkpoint import FORMAT_VERSION
-from torch_reuse._fit.fit import Fit, warn_unless_converged
+from torch_reuse._fit.fit import Fit
+from torch_reuse._fit.report import warn_unless_converged
 from torch_reuse._fit.sampler import Sampling
-from torch_reuse._fit.settings import PaperSettings, Settings, check_count, check_number
+from torch_reuse._fit.settings import PaperSettings, Settings
 from torch_reuse._monitor import TensorBoardLog, progress_bar
-from torch_reuse._solver.subproblems import Acceleration
+from torch_reuse._solver.default import Acceleration
 from torch_reuse._training_loop.run import Arguments, Run
 from torch_reuse.framework import Mode, NoiseHook
 from torch_reuse.framework._result import Result

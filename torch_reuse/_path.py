@@ -5,21 +5,22 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_reuse._checks import check_count, check_number
 from torch_reuse._data.devices import free_memory
 from torch_reuse._fit.assemble import assemble, check_model
-from torch_reuse._fit.fit import Fit
+from torch_reuse._fit.fit import Fit, make_passes
 from torch_reuse._fit.parameters import Groups, Parameters, as_penalty, assign
-from torch_reuse._fit.settings import Settings, check_count, check_number
+from torch_reuse._fit.settings import Settings
 from torch_reuse._objective.objective import MOMENTS, Evaluation, Request, unflatten
 from torch_reuse._path_scores import Score, Scorer
-from torch_reuse._solver.curvature import METRIC_BYTES
+from torch_reuse._solver.costs import METRIC_BYTES
 from torch_reuse.framework._result import ConvergenceWarning, Result
 
 _SOLVERS_BYTES = 1 << 30
@@ -136,16 +137,20 @@ class _Path:
         self._starts = {-1: _Start(*shared.first_pass())}
 
     def solve(self, order: Sequence[int]) -> tuple[tuple[Tensor, ...], tuple[Result, ...]]:
-        waiting = list(order)[::-1]
+        make_passes(self._schedule(list(order)[::-1]))
+        points, results = zip(*(self._ended[index] for index in sorted(order)), strict=True)
+        return points, results
+
+    def _schedule(self, waiting: list[int]) -> Iterator[list[Fit]]:
         self._launch(waiting.pop())
         room = self._room()
         while waiting or self._flying:
-            while waiting and len(self._flying) < room:
+            if waiting and len(self._flying) < room:
                 self._launch(waiting.pop())
-            if self._flying:
-                self._sweep()
-        points, results = zip(*(self._ended[index] for index in sorted(order)), strict=True)
-        return points, results
+                continue
+            yield list(self._flying.values())
+            for index in list(self._flying):
+                self._review(index)
 
     def _room(self) -> int:
         """How many solvers fit in memory together."""
@@ -176,29 +181,20 @@ class _Path:
         )
         self._starts = {i: s for i, s in self._starts.items() if i in self._flying} | {index: start}
         fit.start(start.request)
-        self._advance(index, start.evaluation)
+        fit.advance(start.evaluation)
+        self._review(index)
 
-    def _sweep(self) -> None:
-        requests = {index: fit.request for index, fit in self._flying.items()}
-        evaluations = self._shared.problem.sweep(list(requests.values()))
-        for index, evaluation in zip(requests, evaluations, strict=True):
-            self._advance(index, evaluation)
-
-    def _advance(self, index: int, evaluation: Evaluation) -> None:
+    def _review(self, index: int) -> None:
         fit = self._flying[index]
-        request = fit.request
-        fit.advance(evaluation)
-        assert fit.report is not None
-        if torch.equal(fit.report.point, request.point):
-            # Curvature that a solver still trusts will do for a start, and saves a pass. The
-            # constant output is one solver's own business.
-            moments = evaluation.moments or self._starts[index].evaluation.moments
-            self._starts[index] = _Start(
-                replace(request, detail=MOMENTS, constant=None),
-                replace(
-                    evaluation, moments=moments and replace(moments, gram=None), at_constant=None
-                ),
-            )
+        assert fit.report is not None and fit.accepted is not None
+        # Curvature that a solver still trusts will do for a start, and saves a pass. The constant
+        # output is one solver's own business.
+        request, evaluation = fit.accepted
+        moments = evaluation.moments or self._starts[index].evaluation.moments
+        self._starts[index] = _Start(
+            replace(request, detail=MOMENTS, constant=None),
+            replace(evaluation, moments=moments and replace(moments, gram=None), at_constant=None),
+        )
         if not fit.running or len(fit.history) >= self._max_passes:
             result = replace(fit.result(limited=True), passes=len(fit.history))
             self._ended[index] = fit.report.point, result

@@ -70,7 +70,7 @@ def test_classes_of_proportional_curvature_share_one_gram_matrix(monkeypatch):
 
     def gather_both_ways(self):
         grams = gather(self)
-        if curvature._proportional(self._local.curvature):
+        if curvature._proportional(self.local.curvature):
             with monkeypatch.context() as patch:
                 patch.setattr(curvature, "_proportional", lambda _: False)
                 compared.append((grams, gather(self)))

@@ -9,10 +9,16 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_reuse import ReuseCatalyst
-from torch_reuse._solver import curvature, geometry, inner
-from torch_reuse._solver.secants import Secants
+from torch_reuse._solver import curvature, line_search
+from torch_reuse._solver.costs import Costs
+from torch_reuse._solver.lbfgs import with_pair
 
 every_loss = pytest.mark.parametrize("loss", list(CRITERIA))
+
+
+def last_curvature(optimizer):
+    fit = optimizer._fit
+    return fit.solver.metric.curvature(fit.state, fit.solver.view(fit.state, *fit.loop.current))
 
 
 def correlated_case(loss, rows=4000, width=20, **options):
@@ -23,27 +29,26 @@ def correlated_case(loss, rows=4000, width=20, **options):
 
 
 @every_loss
-@pytest.mark.parametrize("form", ["blocks", "shared", "low_rank", "diagonal"])
+@pytest.mark.parametrize("form", ["per_output", "shared", "low_rank", "diagonal"])
 @pytest.mark.parametrize("decay_bias", [False, True])
 def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
-    monkeypatch.setattr(geometry, "choose_plan", lambda *_: curvature.Plan(form, 1.0, np.inf))
-    monkeypatch.setattr(curvature, "_RANK", 6)
+    monkeypatch.setattr(curvature, "linear_costs", lambda *_: Costs(form, 1.0, np.inf))
+    monkeypatch.setattr(curvature, "RANK", 6)
     case = correlated_case(loss, l2=1e-5, decay_bias=decay_bias)
     model, result = case.fit()
     assert result.converged and case.gap(model) < 2e-6
-    assert result.passes <= (20 if form in ("blocks", "shared") else 70)
+    assert result.passes <= (20 if form in ("per_output", "shared") else 70)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "softmax"])
-@pytest.mark.parametrize("form", ["blocks", "shared", "low_rank", "diagonal"])
+@pytest.mark.parametrize("form", ["per_output", "shared", "low_rank", "diagonal"])
 @pytest.mark.parametrize("bias", ["free", "decayed", "absent"])
 def test_solve_inverts_multiply(monkeypatch, loss, form, bias):
-    monkeypatch.setattr(geometry, "choose_plan", lambda *_: curvature.Plan(form, 1.0, np.inf))
+    monkeypatch.setattr(curvature, "linear_costs", lambda *_: Costs(form, 1.0, np.inf))
     case = correlated_case(loss, 300, 5, decay_bias=bias == "decayed", dtype=np.float64)
     optimizer = case.optimizer(nn.Linear(5, case.classes, bias != "absent", dtype=torch.float64))
     optimizer.solve()
-    solver = optimizer._fit.solver
-    metric = solver.inner.geometry.metric(1e-3)
+    solver, metric = optimizer._fit.solver, last_curvature(optimizer).metric(1e-3)
     metric = getattr(metric, "_inner", metric)
     vector = torch.linspace(-1, 2, solver.objective.size, dtype=torch.float64)
     torch.testing.assert_close(metric.solve(metric.multiply(vector)), vector)
@@ -60,25 +65,25 @@ def test_a_metric_too_large_for_its_budget_is_replaced(rows, width, outputs):
         nn.Linear(width, outputs), TensorDataset(x, y), nn.BCEWithLogitsLoss(), weight_decay=1e-2
     )
     assert optimizer.solve().converged
-    plan = optimizer._fit.solver.inner.geometry.plan
-    assert plan.form in ("shared", "low_rank") and plan.exact_cost == np.inf
+    costs = last_curvature(optimizer).costs
+    assert costs.form in ("shared", "low_rank") and costs.exact == np.inf
 
 
-def test_secants_match_the_dense_bfgs_formula():
+def test_pairs_match_the_dense_bfgs_formula():
     rng = np.random.default_rng(0)
     root = rng.standard_normal((30, 30))
     hessian, steps = root @ root.T + np.eye(30), rng.standard_normal((25, 30))
-    secants, model = Secants.empty(torch.zeros(30, dtype=torch.float64)), 2 * np.eye(30)
+    pairs, model = None, 2 * np.eye(30)
     for step in steps:
-        secants.add(torch.from_numpy(step), torch.from_numpy(hessian @ step))
+        pairs = with_pair(pairs, torch.from_numpy(step), torch.from_numpy(hessian @ step))
     for step in steps[-20:]:
         change, pushed = hessian @ step, model @ step
         model += np.outer(change, change) / (change @ step) - np.outer(pushed, pushed) / (
             pushed @ step
         )
     vector = torch.from_numpy(rng.standard_normal(30))
-    np.testing.assert_allclose(secants.corrected(lambda v: 2 * v)(vector), model @ vector.numpy())
-    np.testing.assert_allclose(model @ secants.solve(vector, lambda v: v / 2).numpy(), vector)
+    np.testing.assert_allclose(pairs.corrected(lambda v: 2 * v)(vector), model @ vector.numpy())
+    np.testing.assert_allclose(model @ pairs.solve(vector, lambda v: v / 2).numpy(), vector)
 
 
 @every_loss
@@ -96,7 +101,7 @@ def test_other_accelerations_and_inner_lengths(loss, options):
 def test_a_bad_inner_solver_costs_passes_and_nothing_else(monkeypatch):
     case = correlated_case("poisson")
     usual = case.fit()[1]
-    monkeypatch.setattr(inner, "step_length", lambda *_: 30.0)
+    monkeypatch.setattr(line_search, "on_cache", lambda *_: 30.0)
     model, result = case.fit()
     assert result.converged and case.gap(model) < 2e-6 and result.passes > usual.passes
     values = [progress.objective for progress in result.history]

@@ -17,9 +17,11 @@ from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.paper_plan import PaperPlan
 from torch_reuse._fit.parameters import as_penalty
 from torch_reuse._fit.problem import ChangedRows
-from torch_reuse.framework._result import Status
+from torch_reuse._fit.report import Report
+from torch_reuse._solver.state import State
+from torch_reuse.framework._result import Progress, Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _OTHER_DATA = (
     "the checkpoint was made on other data. Load only the model's state, into a model with a new "
     "optimizer, to warm-start on this data"
@@ -51,8 +53,8 @@ def save(fit: Fit) -> dict[str, Any] | None:
             "tol": float(fit.settings.tol),
             "held": fit.held,
             "report": fit.report,
-            "solver": None if fit.solver is None or fit.abandoned else fit.solver.state,
-            "paper_plan": None if fit.paper_plan is None else vars(fit.paper_plan),
+            "solver": None if fit.abandoned else fit.state,
+            "paper_plan": fit.paper_plan,
             "draws": fit.sampler.draws,
             "cache_fingerprint": fit.sampler.fingerprint,
             "generator": fit.loop.generator.get_state(),
@@ -68,9 +70,9 @@ def check(fit: Fit, saved: Any, version: int, parameters: list[torch.Tensor]) ->
     """Refuse a checkpoint that this fit cannot continue."""
     if saved is None:
         raise ValueError("this state was not saved by ReuseCatalyst; load only the model's state")
-    for found in {version, saved["format_version"]} - {FORMAT_VERSION}:
+    for found in {version, saved["format_version"]} - set(range(1, FORMAT_VERSION + 1)):
         raise ValueError(
-            f"the checkpoint has format version {found}, and this release reads version "
+            f"the checkpoint has format version {found}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade torch_reuse"
         )
     for name, here in identity(fit, parameters).items():
@@ -103,7 +105,7 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
         )
     fit.queries.full, fit.seconds = saved["passes"], saved["seconds"]
     fit.queries.count_samples(saved["sampled"].cpu())
-    fit.history = records.unpack(saved["history"], _CPU)
+    fit.history = records.unpack(saved["history"], _CPU, list[Progress])
     fit.loop.generator.set_state(saved["generator"].cpu())
     checksum = fit.parameters.checksum(problem.criterion)
     same = (checksum, fit.description()) == (saved["checksum"], saved["description"])
@@ -112,15 +114,15 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     )
     if not (all(ranks.each(lambda: same)) and draws):
         return
-    _restore_data(fit, saved, records.unpack(draws, _CPU), cache_fingerprint)
+    _restore_data(fit, saved, records.unpack(draws, _CPU, list[Draw]), cache_fingerprint)
     objective = problem.objective
-    fit.paper_plan = saved["paper_plan"] and PaperPlan(**saved["paper_plan"])
-    report = records.unpack(saved["report"], objective.device)
+    fit.paper_plan = records.unpack(saved["paper_plan"], _CPU, PaperPlan)
+    report = records.unpack(saved["report"], objective.device, Report)
     fit.strengths = [tuple(pair) for pair in saved["strengths"]]
     fit.held = records.unpack(saved["held"], objective.device)
     if ranks.leads and has_solver:
-        fit.solver = fit.new_solver(as_penalty(fit.strengths, objective.parameters), report.request)
-        fit.solver.load(records.unpack(saved["solver"], objective.device))
+        fit.solver = fit.new_solver(as_penalty(fit.strengths, objective.parameters))
+        fit.state = records.unpack(saved["solver"], objective.device, State)
     reopened = report.status is not Status.RUNNING and saved["tol"] != fit.settings.tol
     fit.report = replace(report, status=Status.RUNNING) if reopened else report
     fit.abandoned = reopened or not has_solver

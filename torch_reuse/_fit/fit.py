@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -20,22 +19,25 @@ from torch_reuse._fit import records
 from torch_reuse._fit.paper_plan import PaperPlan, plan_paper
 from torch_reuse._fit.parameters import Parameters, as_penalty, assign
 from torch_reuse._fit.problem import Problem, Watcher
+from torch_reuse._fit.report import Report, as_result
 from torch_reuse._fit.sampler import RowSampler
 from torch_reuse._fit.settings import Settings
 from torch_reuse._objective.model import own_evaluation
 from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Request, flatten
 from torch_reuse._objective.penalty import Penalty
-from torch_reuse._solver.catalyst import Catalyst
-from torch_reuse._solver.paper import PaperSolver
-from torch_reuse._solver.solver import Report, Solver
+from torch_reuse._solver.app import APP
+from torch_reuse._solver.default import default_solver
+from torch_reuse._solver.paper import paper_solver
+from torch_reuse._solver.state import Iterate, State
 from torch_reuse.framework import Loop
-from torch_reuse.framework._result import ConvergenceWarning, Progress, Result, Status
+from torch_reuse.framework._result import Progress, Result, Status
 
 
 class Fit:
-    """Every rank has one. Only the leader's has a solver; all have its latest ``report``.
+    """Every rank has one. Only the leader has a solver and its state; all have its ``report``.
 
     Attributes:
+        accepted: the latest pass that gave a new best point.
         held: the point that the model was last given or seen to hold.
         layout, checksum, strengths: the problem that the solver is working on.
         abandoned: the solver was interrupted half way through a step, or cannot go on for another
@@ -56,7 +58,9 @@ class Fit:
             seed=settings.seed,
             queries=self.queries,
         )
-        self.solver: Solver | None = None
+        self.solver: APP | None = None
+        self.state: State | None = None
+        self.accepted: tuple[Request, Evaluation] | None = None
         self.report: Report | None = None
         self.paper_plan: PaperPlan | None = None
         self.held: Tensor | None = None
@@ -154,9 +158,9 @@ class Fit:
         if self.settings.paper:
             request = replace(request, detail=GRADIENT, precise=True, shift=None)
         self.ranks.each(lambda: sampler.before_pass(self.loop.generator, first=True))
-        return request, problem.first_pass(batches, request, self._also_sampling(watch), hashing)
+        return request, problem.first_pass(batches, request, self.also_sampling(watch), hashing)
 
-    def _also_sampling(self, watch: Watcher | None) -> Watcher:
+    def also_sampling(self, watch: Watcher | None) -> Watcher:
         def watch_both(batch: Batch, rows: Batch | None) -> None:
             self.sampler.watch(batch, rows)
             if watch is not None:
@@ -164,21 +168,18 @@ class Fit:
 
         return watch_both
 
-    def new_solver(self, penalty: Penalty, request: Request) -> Solver:
-        settings, objective = self.settings, self.problem.objective
+    def new_solver(self, penalty: Penalty) -> APP:
+        settings = self.settings
+        common = self.problem.objective, penalty, settings.tol, self.loop
         if settings.paper is None:
-            rows = sum(self.problem.sizes)
             options = settings.acceleration, settings.inner_steps
-            return Catalyst(objective, penalty, settings.tol, request, rows, *options)
+            return default_solver(*common, sum(self.problem.sizes), *options)
         if self.sampler.measurements()[1] is not None:
             self.paper_plan = plan_paper(self.sampler, settings, float(penalty.l2[0]))
         plan, size = self.paper_plan, self.problem.sizes[0]
         assert plan is not None
         self.sampler.plan = lambda scores, random: draw_sequence(size, scores, plan.length, random)
-        reweighted = settings.sampling != "uniform"
-        return PaperSolver(
-            objective, penalty, settings.tol, request, plan.prox, plan.smoothness, reweighted
-        )
+        return paper_solver(*common, plan.prox, plan.smoothness, settings.sampling != "uniform")
 
     def start(self, request: Request) -> None:
         """Begin solving at the request's point, with the groups' present penalties."""
@@ -186,7 +187,8 @@ class Fit:
         strengths = self.parameters.strengths(ordered)
         penalty = as_penalty(strengths, ordered)
         self.abandoned = True  # until it has taken in its first pass
-        self.solver = self.new_solver(penalty, request) if self.ranks.leads else None
+        if self.ranks.leads:
+            self.solver, self.state = self.new_solver(penalty), State(request)
         self.report = Report(request, request.point)
         self.strengths, self.held = strengths, flatten(ordered)
 
@@ -194,40 +196,49 @@ class Fit:
     def draws_again(self) -> bool:
         return self.loop.current is None or (self.loop.mode != "reuse" and self.request.draw)
 
-    @property
-    def next_cost(self) -> int:
-        """How many passes :meth:`sweep` would make."""
-        return 1 + (self.draws_again and self.sampler.sweeps_to_fetch)
-
     def sweep(self, watch: Watcher | None = None, hashing: bool = False) -> None:
         """Make the requested pass, and advance."""
-        if self.draws_again and self.problem.streams:
-            self.sampler.before_pass(self.loop.generator, first=False)
-            watch = self._also_sampling(watch)
-        self.advance(*self.problem.sweep([self.request], watch, hashing))
+        make_passes([[self]], watch, hashing)
+
+    def solve(self, last_pass: int) -> Result:
+        """Make passes until the fit ends or their count would exceed ``last_pass``."""
+
+        def schedule() -> Iterator[list[Fit]]:
+            while self.running:
+                fetching = self.draws_again and self.sampler.sweeps_to_fetch
+                if self.queries.full + 1 + fetching > last_pass:
+                    return
+                yield [self]
+
+        with self.working():
+            self.catch_up()
+            last_pass = self.ranks.lead(lambda: last_pass)
+            with self.committing():
+                make_passes(schedule())
+        return self.result(limited=True)
 
     def advance(self, evaluation: Evaluation) -> None:
         caches = self.loop.sample() if self.draws_again else self.loop.current
-        solver, shared = self.solver, self.ranks.count > 1
+        solver, state, request, shared = self.solver, self.state, self.request, self.ranks.count > 1
 
         def decide() -> Any:
-            assert solver is not None and caches
-            if isinstance(solver, PaperSolver) and self.settings.noise is None:
-                self.loop.noise = solver.noise()
-            solver.advance(evaluation, caches[0], self.loop.perturb)
-            report = solver.report(self.queries.distinct)
+            assert solver and state and caches
+            self.state = solver.step(state, evaluation, caches[0])
+            report = Report.of(solver, self.state, caches[0], self.queries.distinct)
             return records.pack(report) if shared else report
 
         self.abandoned = True
         try:
             report = self.ranks.lead(decide)
         except BaseException:
-            best = None if solver is None or shared else solver.state.best
-            if best is not None:  # it may be the point that this pass has just checked
-                self.report = Report(self.request, best.point, objective=best.value)
+            if solver and state and not shared:  # keep the point that this pass has just checked
+                best = solver.best(state, Iterate.of(request.point, evaluation, solver.penalty))
+                self.report = Report(request, best.point, objective=best.value)
             raise
-        self.report = records.unpack(report, self.problem.objective.device) if shared else report
-        self.abandoned = False
+        report = records.unpack(report, self.problem.objective.device, Report) if shared else report
+        self.report, self.abandoned = report, False
+        if torch.equal(report.point, request.point):
+            self.accepted = request, evaluation
         self._record()
 
     def _record(self) -> None:
@@ -278,21 +289,16 @@ class Fit:
         return replace(result, rows_sampled=self.queries.distinct if self.ranks.leads else told)
 
 
-def as_result(
-    report: Report | None, unfinished: Status, passes: int, history: list[Progress]
-) -> Result:
-    if report is None:
-        return Result(unfinished, math.nan, passes, 0, math.inf, None, tuple(history))
-    status = unfinished if report.status is Status.RUNNING else report.status
-    gaps = report.gap_estimate, report.gap_bound
-    return Result(status, report.objective, passes, report.rows_sampled, *gaps, tuple(history))
-
-
-def warn_unless_converged(result: Result) -> None:
-    if not result.converged:
-        warnings.warn(
-            f"Not converged after {result.passes} passes ({result.status}; estimated relative gap "
-            f"{result.gap_estimate:.1e}). {result.status.advice}",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+def make_passes(
+    schedule: Iterable[Sequence[Fit]], watch: Watcher | None = None, hashing: bool = False
+) -> None:
+    """The one loop over passes. The schedule names the fits that share each one."""
+    for fits in schedule:
+        first = fits[0]
+        sampling = first.draws_again and first.problem.streams
+        if sampling:
+            first.sampler.before_pass(first.loop.generator, first=False)
+        watcher = first.also_sampling(watch) if sampling else watch
+        evaluations = first.problem.sweep([fit.request for fit in fits], watcher, hashing)
+        for fit, evaluation in zip(fits, evaluations, strict=True):
+            fit.advance(evaluation)

@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_reuse._fit.sampler import RowSampler
 from torch_reuse._fit.settings import Settings
-from torch_reuse._solver.paper import EPOCHS, STEPS_PER_CONDITION
+from torch_reuse._solver.single_row import EPOCHS, STEPS_PER_CONDITION
 
 _LONGEST_SEQUENCE = 1 << 26
 

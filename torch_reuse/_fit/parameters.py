@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_reuse._checks import check_number
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._data.fingerprint import tensor_hash
-from torch_reuse._fit.settings import check_number
 from torch_reuse._objective.objective import unflatten
-from torch_reuse._objective.penalty import Penalty
+from torch_reuse._objective.penalty import ElasticNet, Penalty
 
 Groups = Callable[[], Sequence[dict[str, Any]]]
 
@@ -86,7 +86,7 @@ def as_penalty(strengths: Sequence[tuple[float, float]], ordered: Sequence[Tenso
         )
         for each in zip(*strengths, strict=True)
     )
-    return Penalty(l2, l1 if any(strength for _, strength in strengths) else None)
+    return ElasticNet(l2, l1) if any(slope for _, slope in strengths) else Penalty(l2)
 
 
 def assign(parameters: Sequence[Tensor], point: Tensor) -> None:

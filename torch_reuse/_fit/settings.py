@@ -2,30 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import get_args
 
+from torch_reuse._checks import check_count, check_number
 from torch_reuse._fit.sampler import Sampling
-from torch_reuse._solver.subproblems import Acceleration
+from torch_reuse._solver.default import Acceleration
 from torch_reuse.framework import Mode, NoiseHook
-
-
-def check_number(name: str, value: Any, positive: bool = False) -> float:
-    try:
-        number = math.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not (0 < number < math.inf or (number == 0 and not positive)):
-        least = "positive" if positive else "at least 0"
-        raise ValueError(f"{name} must be a finite number, {least}; got {value!r}")
-    return number
-
-
-def check_count(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")
 
 
 @dataclass(frozen=True)

@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torch_reuse._objective.cache import Cache, LocalLoss
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.objective import Evaluation
+from torch_reuse._objective.objective import Evaluation, Objective
 from torch_reuse._objective.penalty import Penalty
+from torch_reuse._solver import tuning
+from torch_reuse._solver.view import CacheView
 
-_FITTING_ROWS = 1024
 
-
-@dataclass
+@dataclass(frozen=True)
 class Baseline:
     """Fits one constant output by safeguarded Newton steps, one step a pass.
 
     Attributes:
-        trial: the output for the next pass to evaluate, or None once the fit is good enough.
+        trial: the output for the next pass to evaluate, if any.
         value: the lowest objective found, at ``best``.
         slack: about how much lower it could still go.
         decay: the penalty on the constant, or None if the model cannot move it.
         centred: only differences between outputs matter, so their mean stays at 0.
+        radius: of the trust region.
     """
 
     trial: Tensor | None
@@ -34,79 +34,84 @@ class Baseline:
     centred: bool = False
     value: float = math.inf
     slack: float = math.inf
-    reach: float = 4.0
+    radius: float = tuning.BASELINE_RADIUS
     settled: bool = False
 
     @staticmethod
-    def from_cache(cache: Cache, penalty: Penalty, point: Tensor) -> Baseline:
-        objective = cache.objective
-        if not isinstance(objective, LinearObjective):
-            output = mean_output(cache.at(point))
+    def from_cache(view: CacheView, penalty: Penalty, point: Tensor) -> Baseline:
+        objective = view.cache.objective
+        if not (isinstance(objective, LinearObjective) and objective.has_bias):
+            output = getattr(objective, "fixed_bias", None)
+            output = _mean_output(view, point) if output is None else output
             return Baseline(output, output, None)
-        if not objective.has_bias:
-            return Baseline(objective.fixed_bias, objective.fixed_bias, None)
-        few = cache.every(-(-cache.rows // _FITTING_ROWS))
-        origin = objective.zeros(objective.outputs)
-        decay = float(penalty.l2[-1])
+        few = view.cache.every(-(-view.cache.rows // tuning.BASELINE_ROWS))
+        origin, decay = objective.zeros(objective.outputs), float(penalty.l2[-1])
         # A class that the cache missed would otherwise send its output to minus infinity.
-        prior = few.scale / 10 if objective.loss.classifies else 0.0
+        prior = tuning.BASELINE_PRIOR * few.scale if objective.loss.classifies else 0.0
         rough = Baseline(origin, origin, decay + prior, objective.loss.shift_invariant)
-        for _ in range(40):
+        for _ in range(tuning.MOST_TRIALS):
             assert rough.trial is not None
             terms = few.scale * objective.constant_terms(rough.trial, few.parts[0])
-            rough._step(float(terms[0]), *terms[1:].reshape(2, -1))
-            if rough.slack <= 1e-4 * abs(rough.value) < math.inf:
+            rough = rough._step(float(terms[0]), *terms[1:].reshape(2, -1))
+            if rough.slack <= tuning.ROUGH_BASELINE * abs(rough.value) < math.inf:
                 break
         return Baseline(rough.trial, rough.best, decay, rough.centred)
 
-    def _step(self, value: float, gradient: Tensor, curvature: Tensor) -> None:
-        trial = self.trial
-        assert trial is not None
-        if self.decay is None:
-            self.value, self.slack, self.trial = min(self.value, value), 0.0, None
-            return
-        value += self.decay * float(trial @ trial) / 2
-        if not value <= self.value or value == math.inf:
-            self.trial = self.best + (trial - self.best) / 3
-            self.reach, self.slack = self.reach / 3, self.slack / 3
-            if self.value == math.inf:  # outside the loss's domain
-                self.trial = trial + 1
-            return
-        gradient = gradient + self.decay * trial
-        step = (-gradient / (curvature + self.decay)).nan_to_num(0)
-        # The reach grows fast, so that a large target mean is still found in a few steps.
-        limited = step.clamp(-self.reach, self.reach)
-        self.reach *= 8 if (limited != step).any() else 1
-        limited -= limited.mean() if self.centred else 0
-        self.best, self.value, self.trial = trial, value, trial + limited
-        self.slack = min(-float(gradient @ step) / 2, 1e300)
-
-    def observe(self, evaluation: Evaluation, objective: float) -> None:
-        """Take in a pass. ``objective`` is the fit's best so far."""
-        if evaluation.at_constant is not None and self.trial is not None:
-            self._step(*evaluation.at_constant)
-        good_enough = max(0.02 * (self.value - objective), evaluation.rounding)
-        self.settled = self.slack <= good_enough < math.inf
-
-    def compare_with(self, output: Tensor) -> None:
-        """Have the next pass evaluate another constant."""
-        self.trial = output
+    @property
+    def is_fitted(self) -> bool:
+        return self.decay is not None
 
     @property
     def request(self) -> Tensor | None:
-        return None if self.settled and self.decay is not None else self.trial
+        return None if self.settled and self.is_fitted else self.trial
+
+    def _step(self, value: float, gradient: Tensor, curvature: Tensor) -> Baseline:
+        trial, radius = self.trial, self.radius
+        assert trial is not None
+        if self.decay is None:
+            return replace(self, value=min(self.value, value), slack=0.0, trial=None)
+        value += self.decay * float(trial @ trial) / 2
+        if not value <= self.value or value == math.inf:
+            # With nothing finite to go back to, the trial is outside the loss's domain.
+            trial = trial + 1 if self.value == math.inf else self.best.lerp(trial, 1 / 3)
+            return replace(self, trial=trial, radius=radius / 3, slack=self.slack / 3)
+        gradient = gradient + self.decay * trial
+        step = (-gradient / (curvature + self.decay)).nan_to_num(0)
+        limited = step.clamp(-radius, radius)
+        radius *= tuning.BASELINE_GROWTH if (limited != step).any() else 1
+        moved = trial + limited - (limited.mean() if self.centred else 0)
+        slack = min(-float(gradient @ step) / 2, 1e300)
+        return replace(self, best=trial, value=value, trial=moved, slack=slack, radius=radius)
+
+    def observe(self, evaluation: Evaluation, objective: float) -> Baseline:
+        """Take in a pass. ``objective`` is the fit's best so far."""
+        evaluated = evaluation.at_constant if self.trial is not None else None
+        new = self if evaluated is None else self._step(*evaluated)
+        good_enough = max(tuning.BASELINE_ACCURACY * (new.value - objective), evaluation.rounding)
+        return replace(new, settled=new.slack <= good_enough < math.inf)
+
+    def following(self, view: CacheView, point: Tensor) -> Baseline:
+        """A model that is not linear has no bias to fit alone, so its mean output stands in."""
+        linear = isinstance(view.cache.objective, LinearObjective)
+        return self if linear else replace(self, trial=_mean_output(view, point))
+
+    def point(self, objective: Objective) -> Tensor | None:
+        """The parameters that give the constant, if the model is linear."""
+        if not isinstance(objective, LinearObjective):
+            return None
+        weights = objective.zeros(objective.outputs, objective.width)
+        return objective.representable(objective.join(weights, self.best))
 
     def scale(self, objective: float) -> float:
         """How far ``objective`` lies below the baseline, or 0 while that is unknown."""
         if not self.settled:
             return 0.0
-        if self.decay is None:  # the model may be unable to match the constant
+        if not self.is_fitted:  # the model may be unable to match the constant
             return abs(self.value - objective)
         return max(self.value - 2 * self.slack - objective, 0.0)
 
 
-def mean_output(local: LocalLoss) -> Tensor:
-    """The constant to compare a model with when it has no bias that could be fitted alone."""
-    z = local.predictors.to(local.point.dtype)
-    offsets = [part.offset for part in local.cache.parts if part.offset is not None]
+def _mean_output(view: CacheView, point: Tensor) -> Tensor:
+    z = view.at(point).predictors.to(point.dtype)
+    offsets = [part.offset for part in view.cache.parts if part.offset is not None]
     return (z - torch.cat(offsets) if offsets else z).mean(0)

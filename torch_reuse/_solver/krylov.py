@@ -28,15 +28,15 @@ def conjugate_gradients(
     direction = precondition(residual)
     size = initial = float(residual @ direction)
     for step in range(steps):
-        pushed = multiply(direction)
-        curvature = float(direction @ pushed)
+        product = multiply(direction)
+        curvature = float(direction @ product)
         if not (curvature > 0 and size > 0):
             return (direction, size) if step == 0 else (solution, energy)
         length = size / curvature
         solution, energy = solution.add(direction, alpha=length), energy + length * size
         if energy > enough or step == steps - 1:
             break
-        residual = residual.add(pushed, alpha=-length)
+        residual = residual.add(product, alpha=-length)
         preconditioned = precondition(residual)
         previous, size = size, float(residual @ preconditioned)
         if size <= reduction * initial:

@@ -23,10 +23,6 @@ _CG_STEPS = 8
 _CG_REDUCTION = 0.1
 
 
-def free_coordinates(point: Tensor, subgradient: Tensor, l1: Tensor) -> Tensor:
-    return (point != 0) | (subgradient != 0) | (l1 == 0)
-
-
 @dataclass(frozen=True)
 class _Position:
     """A point, the quadratic's gradient there, and the model's fall since the start."""
@@ -45,16 +41,16 @@ class _Model:
         self._l1, self.solves = penalty.l1, 0
 
     def move(self, at: _Position, step: Tensor) -> _Position:
-        pushed = self._multiply(step)
-        rise = float(step @ (at.gradient + pushed / 2)) + self._penalty.l1_change(at.point, step)
-        return _Position(at.point + step, at.gradient + pushed, at.gain - rise)
+        moved = self._multiply(step)
+        rise = float(step @ (at.gradient + moved / 2)) + self._penalty.change(at.point, step)
+        return _Position(at.point + step, at.gradient + moved, at.gain - rise)
 
     def face(self, at: _Position, room: int) -> tuple[Tensor, Tensor, int]:
         """The support and up to ``room`` zeros that want to move; and how many more want to."""
         free = (at.point != 0) | (self._l1 == 0)
-        pull = torch.where(free, 0, at.gradient.abs() / self._l1)
-        wanting = int((pull > 1).sum())
-        free[pull.topk(min(room, wanting), sorted=False).indices] = True
+        violation = torch.where(free, 0, at.gradient.abs() / self._l1)
+        wanting = int((violation > 1).sum())
+        free[violation.topk(min(room, wanting), sorted=False).indices] = True
         signs = torch.where(at.point == 0, -at.gradient, at.point).sign() * (free & (self._l1 > 0))
         return free, signs, max(wanting - room, 0)
 

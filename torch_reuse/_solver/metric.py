@@ -4,34 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Moments
-from torch_reuse._solver.blocks import Block, Diagonal
+from torch_reuse._solver.factors import Block, Diagonal
 
 EVERY_OUTPUT = slice(None)
 
 
-class Metric(Protocol):
-    """A positive definite stand-in for the Hessian, penalty and proximal term included."""
+class Metric:
+    """A positive definite matrix; here the identity. Subclasses stand in for the Hessian."""
 
-    def multiply(self, vector: Tensor) -> Tensor: ...
+    smallest_pivot = 1.0
 
-    def solve(self, vector: Tensor) -> Tensor: ...
+    def multiply(self, vector: Tensor) -> Tensor:
+        return vector
+
+    def solve(self, vector: Tensor) -> Tensor:
+        return vector
 
     def restricted(self, free: Tensor) -> Metric:
         """A metric whose ``solve`` is for the coordinates of a boolean mask alone."""
+        return self
 
 
-class FlatMetric:
+class FlatMetric(Metric):
     """One block over all the parameters."""
 
     def __init__(self, block: Block, free: Tensor | None = None) -> None:
-        self._block, self._free = block, free
+        self._block, self._free, self.smallest_pivot = block, free, block.smallest_pivot
 
     def multiply(self, vector: Tensor) -> Tensor:
         return self._block.multiply(vector[None])[0]
@@ -57,7 +61,7 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.linalg.vecdot(a, b)[:, None]
 
 
-class LinearMetric:
+class LinearMetric(Metric):
     """For each output, a block on the centred columns plus the exact curvature of their mean.
 
     Centring is implicit: the bias is eliminated in closed form, and where it is penalised or
@@ -74,6 +78,7 @@ class LinearMetric:
     ) -> None:
         self._objective, self._groups, self._moments = objective, groups, moments
         self._bias_decay, self._free = bias_decay, free
+        self.smallest_pivot = min(group.block.smallest_pivot for group in groups)
         self._total = moments.total[:, None]
         self._mean = moments.mean if free is None else moments.mean * free
         self._along: Tensor | None = None
@@ -97,10 +102,10 @@ class LinearMetric:
     def multiply(self, vector: Tensor) -> Tensor:
         weights, bias = self._objective.split(vector)
         level = _dot(weights, self._mean) + (0 if bias is None else bias[:, None])
-        pushed = self._total * level
-        of_bias = None if bias is None else pushed[:, 0] + self._bias_decay * bias
+        of_level = self._total * level
+        of_bias = None if bias is None else of_level[:, 0] + self._bias_decay * bias
         return self._objective.join(
-            self._blocks("multiply", weights) + pushed * self._mean, of_bias
+            self._blocks("multiply", weights) + of_level * self._mean, of_bias
         )
 
     def solve(self, vector: Tensor) -> Tensor:
@@ -138,7 +143,7 @@ class LinearMetric:
         return LinearMetric(self._objective, groups, self._moments, self._bias_decay, masks)
 
 
-class SoftmaxMetric:
+class SoftmaxMetric(Metric):
     """Adding one vector to every class changes only the penalty, which per-class blocks miss."""
 
     # Keeps the metric invertible along that direction when nothing is penalised.
@@ -148,6 +153,7 @@ class SoftmaxMetric:
         self, inner: LinearMetric, objective: LinearObjective, l2: Tensor, moments: Moments
     ) -> None:
         self._inner, self._objective, self._l2 = inner, objective, l2
+        self.smallest_pivot = inner.smallest_pivot
         self._contrast = objective.outputs / (objective.outputs - 1)
         # Against a huge column, a small penalty would blow the gradient's rounding up into a step.
         size = objective.join(

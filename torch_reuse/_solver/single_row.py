@@ -1,8 +1,8 @@
-"""One SVRG epoch of single-row steps with tail averaging, as the paper's sub-solver takes them."""
+"""The paper's inner solver: SVRG epochs of single-row steps, with tail averaging."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,74 +10,64 @@ from torch import Tensor
 from torch_reuse import _kernels
 from torch_reuse._data.batch import row_count, take
 from torch_reuse._kernels.single_row import single_row_steps
-from torch_reuse._objective.cache import Cache
+from torch_reuse._objective.cache import Cache, LocalLoss
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._solver.svrg import svrg_steps
+from torch_reuse._solver.svrg import SVRG, SubProblem
 
+EPOCHS = 2
+STEPS_PER_CONDITION = 4  # an epoch has this many steps for each unit of L / λ
+_REWEIGHTED_LAPS = 3  # enough to all but minimise the cache's model of the sub-problem
 _MOST_EXPANDED_VALUES = 1 << 25
 
 
-class _Steps(NamedTuple):
-    order: Tensor
-    shares: Tensor  # each cached row's importance weight
-    size: float
-    pull: float
-    tail: int  # how many of the last iterates are averaged
+@dataclass(frozen=True)
+class SingleRows(SVRG):
+    """Each epoch takes its share of the cache's index sequence, and averages its second half."""
+
+    step_size: float
+    reweighted: bool
+    epochs = EPOCHS
+
+    def epoch(self, problem: SubProblem, gradient: Tensor) -> Tensor:
+        cache = problem.view.cache
+        assert cache.sequence is not None
+        order = cache.sequence.tensor_split(self.epochs)[problem.epoch]
+        order = cache.sequence.repeat(_REWEIGHTED_LAPS) if self.reweighted else order
+        # The cache's weights count a row once for each time it was drawn; a step counts it once.
+        shares = cache.scale * len(cache.sequence) / torch.bincount(cache.sequence).double()
+        move = _compiled_epoch(problem, gradient, order, shares, self.step_size)
+        if move is not None:
+            return move
+        places = [(part, i) for part in cache.parts for i in range(row_count(part))]
+
+        def row(index: int) -> LocalLoss:
+            part, place = places[index]
+            rows = [take(part, slice(place, place + 1))]
+            return Cache(cache.objective, rows, float(shares[index])).at(problem.anchor)
+
+        rows = map(row, order.tolist())
+        return self.steps(problem, gradient, rows, self.step_size, len(order) // 2)
 
 
-def svrg_epoch(
-    cache: Cache, order: Tensor, anchor: Tensor, gradient: Tensor, step: float, pull: float
-) -> Tensor:
-    """The mean of the iterates over the second half of ``order``.
-
-    ``gradient`` is the sub-problem's at the anchor. ``pull`` is weight decay plus λ.
-    """
-    assert cache.sequence is not None
-    # The cache's weights count a row once for each time it was drawn; a step counts it once.
-    shares = cache.scale * len(cache.sequence) / torch.bincount(cache.sequence).double()
-    tail, objective = len(order) - len(order) // 2, cache.objective
-    x, y = cache.parts[0][:2]
-    compiled = (
-        isinstance(objective, LinearObjective)
-        and (x.strided is not None or cache.rows * objective.width <= _MOST_EXPANDED_VALUES)
-        and _kernels.enabled(objective.device)
-        and objective.loss.kernel_form(y[:0], None, differences=True) is not None
-    )
-    run = _compiled_epoch if compiled else _plain_epoch
-    return run(cache, anchor, gradient, _Steps(order, shares, step, pull, tail))
-
-
-def _compiled_epoch(cache: Cache, anchor: Tensor, gradient: Tensor, steps: _Steps) -> Tensor:
-    order, shares, step, pull, tail = steps
-    objective, (rows,) = cache.objective, cache.parts
-    assert isinstance(objective, LinearObjective)
-    loss, z = objective.loss, objective.linearise(rows, anchor, None).z
+def _compiled_epoch(
+    problem: SubProblem, gradient: Tensor, order: Tensor, shares: Tensor, step_size: float
+) -> Tensor | None:
+    """The same steps in a kernel, if there is one for these rows."""
+    objective, rows = problem.view.cache.objective, problem.view.cache.parts[0]
+    if not (isinstance(objective, LinearObjective) and _kernels.enabled(objective.device)):
+        return None
     shares = shares if rows.weight is None else shares * rows.weight
-    form = loss.kernel_form(rows.targets, shares, differences=True)
-    assert form is not None and form.weights is not None
+    form, x = objective.loss.kernel_form(rows.targets, shares, differences=True), rows.inputs
+    if form is None or (x.strided is None and len(x) * objective.width > _MOST_EXPANDED_VALUES):
+        return None
+    assert form.weights is not None
+    z = objective.linearise(rows, problem.anchor, None).z.double()
     of_weights, of_bias = objective.split(gradient)
     joined = of_weights if of_bias is None else torch.cat([of_weights, of_bias[:, None]], 1)
-    # A step moves every coordinate anyway, so sparse rows lose little by being dense.
-    x = rows.inputs.dense(rows.inputs.arithmetic(False))
     y, weight = (part.double().expand_as(z) for part in (form.targets, form.weights))
-    arrays = (array.contiguous().numpy() for array in (x, y, weight, z.double(), order, joined))
-    arguments = (*arrays, form.address, form.parameter, step, pull, tail)
-    move = torch.from_numpy(single_row_steps(*arguments))
-    return anchor + objective.join(move[:, : objective.width], move[:, -1])
-
-
-def _plain_epoch(cache: Cache, anchor: Tensor, gradient: Tensor, steps: _Steps) -> Tensor:
-    order, shares, step, pull, tail = steps
-    places = [(part, i) for part in cache.parts for i in range(row_count(part))]
-    total = torch.zeros_like(anchor)
-
-    def difference(count: int, point: Tensor) -> Tensor:
-        if count > len(order) - tail:
-            total.add_(point)
-        index = int(order[count])
-        part, place = places[index]
-        row = Cache(cache.objective, [take(part, slice(place, place + 1))], float(shares[index]))
-        return row.at(point).gradient - row.at(anchor).gradient + pull * (point - anchor)
-
-    last = svrg_steps(anchor, gradient, difference, range(len(order)), step)
-    return (total + last) / tail
+    # A step moves every coordinate anyway, so sparse rows lose little by being dense.
+    tensors = x.dense(x.arithmetic(False)), y, weight, z, order, joined
+    arrays = (tensor.contiguous().numpy() for tensor in tensors)
+    convexity, tail = float(problem.penalty.l2[0]) + problem.prox, len(order) - len(order) // 2
+    move = single_row_steps(*arrays, form.address, form.parameter, step_size, convexity, tail)
+    return objective.join(*map(torch.from_numpy, (move[:, : objective.width], move[:, -1])))

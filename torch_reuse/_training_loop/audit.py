@@ -68,11 +68,13 @@ class Audit:
     def conclude(self) -> None:
         """Call after a whole epoch during which the model held the solver's best point."""
         fit, solver, found = self._fit, self._fit.solver, self._sum
-        if not (self.possible and isinstance(found, Tensor) and solver and solver.state.best):
+        if not (
+            self.possible and isinstance(found, Tensor) and solver and fit.state and fit.state.best
+        ):
             return
         if not fit.loop.current:
             return
-        best, (cache,) = solver.best, fit.loop.current
+        best, (cache,) = fit.state.best, fit.loop.current
         exact, size = best.gradient - solver.penalty.l2 * best.point, math.sqrt(self._squares)
         if not math.isfinite(size + best.value):
             return

@@ -13,7 +13,8 @@ from typing import Any
 from torch_reuse._data.batch import Batch, as_batch, as_column, input_columns, row_count, take
 from torch_reuse._data.fingerprint import Fingerprint, input_hashes, row_hashes, wrapped
 from torch_reuse._fit import records as stored
-from torch_reuse._fit.fit import Fit, warn_unless_converged
+from torch_reuse._fit.fit import Fit
+from torch_reuse._fit.report import warn_unless_converged
 from torch_reuse._objective.model import check_modes
 from torch_reuse._objective.objective import Request, Sums
 from torch_reuse._training_loop.audit import Audit

@@ -16,8 +16,9 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_reuse._data.batch import Unpack
 from torch_reuse._fit import checkpoint, records
 from torch_reuse._fit.assemble import assemble
-from torch_reuse._fit.fit import Fit, as_result
+from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.parameters import Groups
+from torch_reuse._fit.report import as_result
 from torch_reuse._fit.settings import Settings
 from torch_reuse._training_loop.driver import EpochDriver
 from torch_reuse._training_loop.recorder import Record, Recorder
@@ -68,15 +69,10 @@ class Run:
         fit, saved = self.fit, self._saved and self._saved["fit"]
         last = (saved["passes"] if saved else fit.queries.full) + max_passes
         self._resume()
-        with fit.working():
-            fit.catch_up()
-            last = fit.ranks.lead(lambda: last)
-            with fit.committing():
-                while fit.running and fit.queries.full + fit.next_cost <= last:
-                    fit.sweep()
+        result = fit.solve(last)
         if not fit.running:  # a model without hooks can be scripted, exported and shipped
             self.recorder.detach()
-        return fit.result(limited=True)
+        return result
 
     def step(self, closure: Callable[[], Any] | None) -> Any:
         self.recorder.attach()

@@ -14,7 +14,7 @@ from sklearn.utils.validation import column_or_1d
 from torch import nn
 
 from torch_reuse import losses
-from torch_reuse._fit.settings import check_number
+from torch_reuse._checks import check_number
 from torch_reuse.estimators._inputs import as_features, as_targets, as_weights
 from torch_reuse.estimators._linear import LinearEstimator
 

@@ -15,12 +15,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, check_random_state
 from torch import Tensor, nn
 
+from torch_reuse._checks import check_count, check_number
 from torch_reuse._data.arrays import ArrayDataset
 from torch_reuse._data.batch import Column
 from torch_reuse._data.devices import plain_arithmetic, wide_dtype
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._fit.assemble import assemble
-from torch_reuse._fit.settings import Settings, check_count, check_number
+from torch_reuse._fit.settings import Settings
 from torch_reuse._fit.validation import check_features
 from torch_reuse.estimators._inputs import as_features, as_offsets
 from torch_reuse.framework import _result
@@ -131,12 +132,7 @@ class LinearEstimator(BaseEstimator):
             # Not through ReuseCatalyst: the first torch.optim.Optimizer costs seconds of imports.
             settings = Settings(tol, self.cache_size, seed=seed)
             fit = assemble(model, data, criterion, lambda: [group], settings, None, False)
-            with fit.working():
-                fit.catch_up()
-                while fit.running and fit.queries.full < max_passes:
-                    fit.sweep()
-                fit.commit()
-            return fit.result(limited=True)
+            return fit.solve(max_passes)
 
         result = run(_DEFAULT_TOL if self.tol is None else self.tol, self.max_passes)
         passes, tiny = result.passes, len(X) * X.shape[1] * outputs <= _TINY_VALUES

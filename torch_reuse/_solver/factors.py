@@ -13,10 +13,14 @@ from torch import Tensor
 from torch_reuse import _kernels
 from torch_reuse._kernels import symmetric
 
-_LARGE = 256
+_LARGE = 256  # columns
 
 
 class Block(Protocol):
+    """``smallest_pivot`` is near 0 when some column is nearly a combination of the others."""
+
+    smallest_pivot: float
+
     def multiply(self, rows: Tensor) -> Tensor: ...
 
     def solve(self, rows: Tensor) -> Tensor: ...
@@ -26,6 +30,8 @@ class Block(Protocol):
 
 
 class Diagonal:
+    smallest_pivot = 1.0
+
     def __init__(self, diagonal: Tensor) -> None:
         self.diagonal = diagonal
 
@@ -52,13 +58,10 @@ def _unit_cholesky(gram: Tensor, inverse_roots: Tensor) -> Tensor:
         unit.nan_to_num_(0, 0, 0).diagonal(0, -2, -1).fill_(1 + jitter)
 
 
-class Dense:
+class Cholesky:
     """``gram + diag(extra)``, scaled to a unit diagonal and factored in ``gram``'s dtype.
 
     Given a stack of matrices, it applies each to its own row.
-
-    Attributes:
-        smallest_pivot: near 0 when some column is nearly a combination of the others.
     """
 
     def __init__(self, gram: Tensor, extra: Tensor) -> None:
@@ -108,7 +111,7 @@ class _Submatrix(Diagonal):
     def __init__(self, gram: Tensor, extra: Tensor, kept: Tensor) -> None:
         super().__init__(extra)
         self._kept = kept
-        self._inner = Dense(gram[kept][:, kept], extra[kept]) if len(kept) else None
+        self._inner = Cholesky(gram[kept][:, kept], extra[kept]) if len(kept) else None
 
     def solve(self, rows: Tensor) -> Tensor:
         solution = torch.zeros_like(rows)
@@ -120,9 +123,11 @@ class _Submatrix(Diagonal):
 class LowRank:
     """``factor.T @ factor + diag(extra)`` for a factor with few rows."""
 
+    smallest_pivot = 1.0
+
     def __init__(self, factor: Tensor, extra: Tensor) -> None:
         self._factor, self._extra = factor, extra
-        self._core = Dense((factor / extra) @ factor.T, extra.new_ones(len(factor)))
+        self._core = Cholesky((factor / extra) @ factor.T, extra.new_ones(len(factor)))
 
     def multiply(self, rows: Tensor) -> Tensor:
         return rows * self._extra + (rows @ self._factor.T) @ self._factor

@@ -1,0 +1,128 @@
+"""Accelerated proximal point (APP): the outer loop of the default and of the paper's form.
+
+In the paper's notation, one outer step is
+
+    x = argmin F + λ/2 |. - y|²     by SVRG on the cached rows, from an anchor that a pass evaluated
+    x = x + noise
+    y = extrapolate(x)
+
+The solver reads no data. Its state asks for a pass and :meth:`APP.step` takes that pass in, so a
+user's epochs and ``solve()`` drive it alike. ``default.py`` and ``paper.py`` choose the parts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torch_reuse._objective.cache import Cache
+from torch_reuse._objective.objective import Evaluation, Objective
+from torch_reuse._objective.penalty import Penalty
+from torch_reuse._solver.acceptance import Acceptance, is_better
+from torch_reuse._solver.baseline import Baseline
+from torch_reuse._solver.extrapolation import Extrapolation
+from torch_reuse._solver.proximal import ProximalTerm
+from torch_reuse._solver.state import Iterate, Purpose, State
+from torch_reuse._solver.stopping import Stopping
+from torch_reuse._solver.svrg import SVRG
+from torch_reuse._solver.view import CacheView, Memo
+
+
+@dataclass(frozen=True)
+class APP:
+    """Holds nothing that changes: all progress is in the :class:`State` that it is given."""
+
+    objective: Objective
+    penalty: Penalty
+    metric: ProximalTerm
+    inner: SVRG
+    noise: Callable[[State, Tensor], Tensor]
+    extrapolation: Extrapolation
+    acceptance: Acceptance
+    stopping: Stopping
+    _views: Memo[CacheView] = field(default_factory=Memo)
+
+    def view(self, state: State, cache: Cache) -> CacheView:
+        return self._views.get(CacheView, cache, state.request.precise)
+
+    def step(self, state: State, evaluation: Evaluation, cache: Cache) -> State:
+        """Take in the requested pass, then finish or request another."""
+        view, previous = self.view(state, cache), state.best
+        trial = Iterate.of(state.request.point, evaluation, self.penalty)
+        state = self._record(state, trial, evaluation, view)
+        if (start := self.acceptance.better_start(state, view)) is not None:
+            return self._request(replace(state, metric=None), start, view, "jump")
+
+        anchor = self.acceptance.anchor(state, trial)
+        if previous is None or state.purpose != "step":
+            if not anchor.is_finite:
+                return self.stopping.on_overflow(state)
+            history = self.extrapolation.start(anchor.point)
+            state = self.metric.start(replace(state, history=history, failures=0), view)
+        elif anchor is trial:
+            state = self.extrapolation.learn(replace(state, failures=0), previous, trial)
+            state = self.metric.learn(state, previous, view)
+        else:
+            state, shorter = self.acceptance.retreat(state, trial)
+            if shorter is not None:
+                return self._try(state, shorter, view)
+        return self._solve(state, anchor, view)
+
+    def _solve(self, state: State, anchor: Iterate, view: CacheView) -> State:
+        """One SVRG epoch on the sub-problem. After its last, perturb and extrapolate."""
+        centre = self.extrapolation.centre(state, anchor)
+        problem = self.metric.sub_problem(state, anchor, centre, view)
+        step, decrease = self.extrapolation.solve(state, problem, self.inner)
+        if not decrease > 0 and (fresh := self.acceptance.restart(state)) is not None:
+            return self._solve(fresh, anchor, view)
+
+        state, stopped = self.stopping.check(state, anchor, decrease, view)
+        if stopped:
+            return state
+
+        point = anchor.point + self.acceptance.step_length(state, problem, step, view) * step
+        state = replace(state, epoch=(state.epoch + 1) % self.inner.epochs)
+        if state.epoch == 0:
+            state, point = self.extrapolation.advance(state, anchor, self.noise(state, point))
+        return self._try(state, point, view)
+
+    def best(self, state: State, trial: Iterate) -> Iterate:
+        """The point that the model should hold, now that ``trial`` has been evaluated."""
+        if state.best is None or state.purpose == "repeat" or is_better(state, trial, self.penalty):
+            return trial
+        return state.best
+
+    def _record(
+        self, state: State, trial: Iterate, evaluation: Evaluation, view: CacheView
+    ) -> State:
+        best = self.best(state, trial)
+        baseline = state.baseline or Baseline.from_cache(view, self.penalty, trial.point)
+        baseline = baseline.observe(evaluation, best.value)
+        # The same point may come out a little higher in other arithmetic.
+        ceiling = max(state.ceiling, trial.value) if state.purpose == "repeat" else state.ceiling
+        return replace(
+            state, best=best, baseline=baseline, ceiling=ceiling, passes=state.passes + 1
+        )
+
+    def _try(self, state: State, point: Tensor, view: CacheView) -> State:
+        """Request a pass at a point, rounded as the model would store it."""
+        point = self.objective.representable(point, self.metric.moments(state, view))
+        stuck = torch.equal(point, state.incumbent.point)
+        return self.stopping.on_failure(state, stuck, view) or self._request(state, point, view)
+
+    def _request(
+        self, state: State, point: Tensor, view: CacheView, purpose: Purpose = "step"
+    ) -> State:
+        baseline = state.reference.following(view, point)
+        request = replace(
+            state.request,
+            point=point,
+            detail=self.metric.detail(state, point, view),
+            constant=baseline.request,
+            shift=view.shift(state.request.shift),
+            draw=state.epoch == 0,
+        )
+        return replace(state, request=request, purpose=purpose, baseline=baseline)

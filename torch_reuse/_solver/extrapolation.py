@@ -1,0 +1,99 @@
+"""What makes the proximal point method accelerated: the use of earlier sub-problems."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torch_reuse._solver.lbfgs import with_pair
+from torch_reuse._solver.state import History, Iterate, State
+from torch_reuse._solver.svrg import SVRG, SubProblem
+
+
+class Extrapolation:
+    """None at all: each sub-problem is centred at its anchor. Subclasses add some."""
+
+    def start(self, point: Tensor) -> History:
+        return History()
+
+    def learn(self, state: State, previous: Iterate, current: Iterate) -> State:
+        """Take in a step between two evaluated points."""
+        return state
+
+    def centre(self, state: State, anchor: Iterate) -> Tensor:
+        return anchor.point
+
+    def solve(self, state: State, problem: SubProblem, inner: SVRG) -> tuple[Tensor, float]:
+        """The step from the anchor, and the decrease that it predicts."""
+        return inner.solve(problem, state.history.pairs)
+
+    def advance(self, state: State, anchor: Iterate, x: Tensor) -> tuple[State, Tensor]:
+        """The point to evaluate next, given a sub-problem's solution."""
+        return state, x
+
+
+class LBFGS(Extrapolation):
+    """Keeps the pairs, whose two-loop recursion runs around the inner solver."""
+
+    def learn(self, state: State, previous: Iterate, current: Iterate) -> State:
+        step, change = current.point - previous.point, current.gradient - previous.gradient
+        return replace(state, history=History(with_pair(state.history.pairs, step, change)))
+
+
+class RestartedMomentum(Extrapolation):
+    """Nesterov's momentum without knowledge of μ. It restarts when it points uphill."""
+
+    def advance(self, state: State, anchor: Iterate, x: Tensor) -> tuple[State, Tensor]:
+        previous, streak = state.history.x, state.history.streak + 1
+        if previous is None or float(anchor.gradient @ (x - previous)) > 0:
+            return replace(state, history=History(x=x)), x
+        point = x + streak / (streak + 3) * (x - previous)
+        return replace(state, history=History(x=x, streak=streak)), point
+
+
+@dataclass(frozen=True)
+class Momentum:
+    """Places each sub-problem ``F + prox/2 * |. - centre|^2`` for a strongly convex ``F``.
+
+    Start with ``v = x``. Both methods are linear, so they also carry along any linear image of the
+    iterates.
+    """
+
+    strong_convexity: float
+    prox: float
+
+    @property
+    def _rho(self) -> float:
+        return (self.strong_convexity + 2 * self.prox) / self.strong_convexity
+
+    def centre(self, x: Tensor, v: Tensor) -> Tensor:
+        """The centre of the next sub-problem: the paper's y."""
+        rate = 1 / math.sqrt(self._rho)
+        return (x + rate * v) / (1 + rate)
+
+    def advance(self, v: Tensor, centre: Tensor, solution: Tensor) -> Tensor:
+        """The next v. The next x is the solution itself."""
+        rate = 1 / math.sqrt(self._rho)
+        # The paper's iota * lambda, with iota = 2/mu + 1/lambda, equals rho.
+        return (1 - rate) * v + rate * (centre - self._rho * (centre - solution))
+
+
+@dataclass(frozen=True)
+class Nesterov(Extrapolation):
+    """The paper's."""
+
+    momentum: Momentum
+
+    def start(self, point: Tensor) -> History:
+        return History(x=point, v=point)
+
+    def centre(self, state: State, anchor: Iterate) -> Tensor:
+        assert state.history.x is not None and state.history.v is not None
+        return self.momentum.centre(state.history.x, state.history.v)
+
+    def advance(self, state: State, anchor: Iterate, x: Tensor) -> tuple[State, Tensor]:
+        assert state.history.v is not None
+        v = self.momentum.advance(state.history.v, self.centre(state, anchor), x)
+        return replace(state, history=History(x=x, v=v)), self.momentum.centre(x, v)

@@ -1,0 +1,79 @@
+"""L-BFGS pairs: what the last steps showed of the full data's curvature."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_reuse._solver import tuning
+from torch_reuse._solver.krylov import Operator
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Steps and changes of gradient, in ring buffers so that each of the two loops is one product.
+
+    One slot is always spare, so adding a pair leaves those of the record it was added to intact.
+
+    Attributes:
+        products: ``steps @ changes.T``, where the step is the older of the two.
+        order: the slots in use, oldest first.
+    """
+
+    steps: Tensor
+    changes: Tensor
+    products: Tensor
+    order: list[int]
+
+    @property
+    def latest_change(self) -> Tensor:
+        return self.changes[self.order[-1]]
+
+    def solve(self, gradient: Tensor, inner: Operator) -> Tensor:
+        """The two-loop recursion around ``inner``, which stands for the inverse Hessian."""
+        used = max(self.order) + 1
+        steps, changes = self.steps[:used], self.changes[:used]
+        slots = torch.eye(used, dtype=steps.dtype, device=steps.device)[self.order]
+        triangle = slots @ self.products[:used, :used] @ slots.T
+        first = torch.linalg.solve_triangular(
+            triangle, slots @ (steps @ gradient)[:, None], upper=True
+        )
+        solved = inner(gradient - first[:, 0] @ slots @ changes)
+        rest = first - slots @ (changes @ solved)[:, None]
+        second = torch.linalg.solve_triangular(triangle.T, rest, upper=False)
+        return solved + second[:, 0] @ slots @ steps
+
+    def corrected(self, multiply: Operator) -> Operator:
+        """Products with the BFGS update of the matrix that ``multiply`` applies."""
+        changes = self.changes[self.order]
+        removed = torch.zeros_like(changes)
+
+        def product(vector: Tensor, count: int = len(changes)) -> Tensor:
+            gained, lost = changes[:count], removed[:count]
+            return multiply(vector) + (gained @ vector) @ gained - (lost @ vector) @ lost
+
+        for count, slot in enumerate(self.order):
+            moved = product(self.steps[slot], count)
+            curvature = float(moved @ self.steps[slot])
+            if curvature > 0:
+                removed[count] = moved / curvature**0.5
+        return product
+
+
+def with_pair(pairs: Pairs | None, step: Tensor, change: Tensor) -> Pairs | None:
+    """``pairs`` and one more, less the oldest if there is no room."""
+    curvature = float(step @ change)
+    if not 0 < curvature < math.inf:
+        return pairs
+    if pairs is None:
+        slots = 1 + max(3, min(tuning.MOST_PAIRS, tuning.PAIRS_BYTES // (2 * step.nbytes)))
+        pairs = Pairs(*step.new_zeros((2, slots, len(step))), step.new_zeros((slots, slots)), [])
+    slot = (pairs.order[-1] + 1) % len(pairs.steps) if pairs.order else 0
+    order = [*pairs.order, slot][1 - len(pairs.steps) :]
+    # Unit curvature keeps the triangular solves well scaled.
+    pairs.steps[slot], pairs.changes[slot] = step / curvature**0.5, change / curvature**0.5
+    pairs.products[: max(order) + 1, slot] = pairs.steps[: max(order) + 1] @ pairs.changes[slot]
+    return Pairs(pairs.steps, pairs.changes, pairs.products, order)

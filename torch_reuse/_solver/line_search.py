@@ -1,0 +1,54 @@
+"""Step lengths: from the cache before a pass, and from the pass after a rejected step."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from torch_reuse._objective.cache import LocalLoss
+from torch_reuse._solver import tuning
+
+
+def on_cache(local: LocalLoss, direction: Tensor, descent: float, calibrated: bool) -> float:
+    """How far to go along a step of planned length 1, along which the slope is ``-descent``.
+
+    The cache supplies the loss's departure from a parabola. The parabola itself comes from the
+    step if that is ``calibrated``, since it has then seen the full data's curvature.
+    """
+    moves = local.jvp(direction)
+    if calibrated and float(moves.abs().max()) < tuning.NEARLY_LINEAR:
+        return 1.0
+    shown = local.cache.scale * float((local.loss_hvp(moves) * moves).sum())
+    unseen = max(descent - shown, 0.0)
+    share = descent / shown if calibrated and shown > descent else 1.0
+    short, long, length = 0.0, math.inf, 1.0
+    for _ in range(tuning.MOST_TRIALS):
+        grown = unseen * length + share * local.slope(moves, length)
+        # The logarithm of the slope's growth over what is wanted, limited to tame the next trial.
+        error = math.log(min(max(grown / descent, 1 / math.e), math.e**2)) if grown == grown else 2
+        if abs(error) < tuning.LENGTH_ACCURACY:
+            break
+        short, long = (length, long) if error < 0 else (short, length)
+        if short >= tuning.LONGEST_STEP or long < (1 + tuning.LENGTH_ACCURACY) * short:
+            return short
+        length = min(length * math.exp(-error), tuning.LONGEST_STEP)
+        if not short < length < long:
+            length = math.sqrt(short * long)
+    return length
+
+
+def backtrack(descent: float, rise: float, ascent: float, failures: int) -> float:
+    """The fraction of a failed step to try next, from the slopes at its ends and the rise between.
+
+    A parabola suits mild failures, but overreacts to steeper growth, hence a floor and the fit of
+    an exponential. Where the loss grows linearly both shorten too little, and the crossing of the
+    two tangents is the better guide.
+    """
+    least = tuning.BACKTRACK ** (1 + failures // tuning.FAILURES_A_DECADE)
+    if not (descent > 0 and rise > 0 and ascent > 0 and math.isfinite(rise + ascent)):
+        return least
+    parabola = descent / (2 * (rise + descent))
+    exponential = 1 - math.log1p(ascent / descent) * (rise + descent) / (ascent + descent)
+    crossing = (ascent - rise) / (ascent + descent)
+    return min(max(parabola, min(exponential, 0.5), least), max(crossing, tuning.SHORTEST_STEP))

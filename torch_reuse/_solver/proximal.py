@@ -1,0 +1,172 @@
+"""The proximal term: the metric that it is measured in, and its weight λ."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from torch_reuse._objective.objective import GRADIENT, GRAM, MOMENTS, Moments
+from torch_reuse._objective.penalty import Penalty
+from torch_reuse._solver import tuning
+from torch_reuse._solver.curvature import Curvature, curvature_at
+from torch_reuse._solver.metric import Metric
+from torch_reuse._solver.state import History, Iterate, MetricState, State
+from torch_reuse._solver.svrg import SubProblem
+from torch_reuse._solver.view import CacheView, Memo
+
+
+@dataclass(frozen=True)
+class ProximalTerm:
+    """The paper's: Euclidean, with a fixed λ."""
+
+    penalty: Penalty
+    prox: float = 0.0
+
+    def start(self, state: State, view: CacheView) -> State:
+        return state
+
+    def learn(self, state: State, previous: Iterate, view: CacheView) -> State:
+        """Take in an accepted step."""
+        return state
+
+    def weight(self, state: State, view: CacheView) -> float:
+        return self.prox
+
+    def sub_problem(
+        self, state: State, anchor: Iterate, centre: Tensor, view: CacheView
+    ) -> SubProblem:
+        gradient = anchor.gradient + self.prox * (anchor.point - centre)
+        arguments = view, anchor.point, gradient, self.penalty, Metric()
+        return SubProblem(*arguments, cache_weight=1.0, prox=self.prox, epoch=state.epoch)
+
+    def moments(self, state: State, view: CacheView) -> Moments | None:
+        return None
+
+    def detail(self, state: State, point: Tensor, view: CacheView) -> int:
+        """How much curvature the pass at a point should gather."""
+        return GRADIENT
+
+
+@dataclass(frozen=True)
+class CurvatureTerm(ProximalTerm):
+    """A metric built from the cache's curvature, plus λ times its diagonal.
+
+    Attributes:
+        rows: of the whole data.
+        adapts: whether to test if further inner steps pay.
+    """
+
+    rows: int = 0
+    adapts: bool = True
+    _curvatures: Memo[Curvature] = field(default_factory=Memo)
+
+    def curvature(self, state: State, view: CacheView) -> Curvature:
+        assert state.metric is not None
+        arguments = view, state.metric.built_at, self.penalty.l2, self.rows
+        return self._curvatures.get(curvature_at, *arguments)
+
+    def weight(self, state: State, view: CacheView) -> float:
+        """Negligible for a rich cache, and large enough to cover a poor one's errors."""
+        if state.metric is None:
+            return 0.0
+        prox, inflation = tuning.LEAST_PROX[view.precise], state.metric.inflation
+        if not (state.exact or view.cache.whole):
+            error = self.curvature(state, view).sampling_error
+            prox = max(prox, min(tuning.MOST_PROX, tuning.PROX_PER_ERROR * error))
+        return prox if inflation == 1 else min(1.0, max(prox, tuning.RAISED_PROX) * inflation)
+
+    def at(self, state: State, view: CacheView) -> Metric:
+        return self.curvature(state, view).metric(self.weight(state, view))
+
+    def moments(self, state: State, view: CacheView) -> Moments | None:
+        return self.curvature(state, view).moments
+
+    def start(self, state: State, view: CacheView) -> State:
+        best = state.incumbent
+        state = replace(state, metric=MetricState(best))
+        weights = self.curvature(state, view).first_weights if self.adapts else None
+        return replace(state, metric=MetricState(best, weights=weights))
+
+    def learn(self, state: State, previous: Iterate, view: CacheView) -> State:
+        best, metric = state.incumbent, state.metric
+        assert metric is not None
+        crude = self.curvature(state, view).is_crude
+        metric = replace(metric, age=metric.age + 1)
+        if state.request.detail >= MOMENTS:
+            # Pairs from where the curvature was different mislead more than they teach.
+            newton = (state.exact or view.cache.whole) and not crude
+            if self._drift(state, best.point, view) > tuning.FORGETTING_DRIFT[newton]:
+                state = replace(state, history=History())
+            metric = MetricState(best, 0, max(1, metric.inflation / tuning.RAISE), metric.weights)
+        state = replace(state, metric=metric)
+        due = state.passes % tuning.TEST_EVERY == 0 and state.history.pairs is not None
+        if not (self.adapts and crude and due):
+            return state
+        cache_alone = self._posed(state, best, view, (1.0, 0.0))
+        step, change = best.point - previous.point, best.gradient - previous.gradient
+        weights = _best_weights(cache_alone, step, change)
+        return replace(state, metric=replace(metric, weights=weights))
+
+    def _posed(
+        self, state: State, anchor: Iterate, view: CacheView, weights: tuple[float, float]
+    ) -> SubProblem:
+        arguments = view, anchor.point, anchor.gradient, self.penalty, self.at(state, view)
+        return SubProblem(*arguments, *weights, 0, self.curvature(state, view).costs.inner_steps)
+
+    def sub_problem(
+        self, state: State, anchor: Iterate, centre: Tensor, view: CacheView
+    ) -> SubProblem:
+        assert state.metric is not None
+        problem = self._posed(state, anchor, view, state.metric.weights or (0.0, 1.0))
+        if problem.cache_weight or state.history.pairs is None:
+            return problem
+        # L-BFGS's usual scaling: match the curvature along the latest step.
+        change = state.history.pairs.latest_change
+        return replace(problem, prox=float(change @ problem.metric.solve(change)) or 1.0)
+
+    def is_settled(self, state: State, view: CacheView) -> bool:
+        """Whether steps are too small to leave the parabola, and dear enough not to check that."""
+        dear = self.curvature(state, view).costs.build >= tuning.CHEAP_BUILD
+        return dear and state.gap < tuning.SETTLED_GAP * state.gain
+
+    def _drift(self, state: State, point: Tensor, view: CacheView) -> float:
+        """The relative change in the cached rows' curvature since the metric was built."""
+        now, then = view.at(point).curvature, self.curvature(state, view).local.curvature
+        change = (now - then).abs().sum()
+        return float((change / now.sum()).where(change != 0, 0).nan_to_num(math.inf))
+
+    def detail(self, state: State, point: Tensor, view: CacheView) -> int:
+        rebuild = GRAM if state.exact else MOMENTS
+        if state.metric is None or state.failures > 1:
+            return rebuild
+        curvature = self.curvature(state, view)
+        cost = curvature.costs.build
+        if cost < tuning.CHEAP_BUILD or state.metric.age >= max(tuning.OLDEST_METRIC, 3 * cost):
+            return rebuild
+        if self.is_settled(state, view):
+            return GRADIENT
+        return rebuild if self._drift(state, point, view) > curvature.drift_limit else GRADIENT
+
+
+def _best_weights(problem: SubProblem, step: Tensor, change: Tensor) -> tuple[float, float] | None:
+    """The mix of cache and metric that best explains a change of gradient, by least squares.
+
+    Further inner steps follow the cache more closely, sampling error included. So they pay only if
+    the cache has just predicted the full data clearly better than the metric alone.
+    """
+    metric, cached = problem.metric, problem.hvp(step)
+    solved = metric.solve(cached)
+    cc, cm, mm = float(cached @ solved), float(cached @ step), float(metric.multiply(step) @ step)
+    cy, my, yy = float(change @ solved), float(change @ step), float(change @ metric.solve(change))
+    determinant = cc * mm - cm**2
+    if not determinant > tuning.PARALLEL * cc * mm > 0:
+        return None
+    of_cache, of_metric = (cy * mm - my * cm) / determinant, (my * cc - cy * cm) / determinant
+    unexplained = yy - of_cache * cy - of_metric * my
+    if of_cache <= 0 or unexplained > tuning.MOST_UNEXPLAINED * (yy - my**2 / mm):
+        return None
+    # What is left unexplained measures the sampling error, which the proximal term must cover.
+    least = max(unexplained / yy, tuning.PARALLEL) * my / mm
+    return min(of_cache, tuning.MOST_CACHE_WEIGHT), max(of_metric, least)
