@@ -34,10 +34,10 @@ def source_line():
 def _storages(tensor):
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
+    if tensor.layout == torch.strided:
+        return [tensor.untyped_storage()]
     with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
-        if tensor.layout == torch.strided:
-            parts = [tensor]
-        elif tensor.layout == torch.sparse_coo:
+        if tensor.layout == torch.sparse_coo:
             parts = [tensor._values(), tensor._indices()]
         elif tensor.layout == torch.sparse_csr:
             parts = [tensor.values(), tensor.crow_indices(), tensor.col_indices()]
