@@ -1,6 +1,5 @@
 """Exact, tuning-free linear probes and GLMs in few passes over the data."""
 
-from torch_reuse import _compat  # noqa: F401
 from torch_reuse._data.arrays import ArrayDataset
 from torch_reuse._data.batch import Batch
 from torch_reuse._optimizer import ReuseCatalyst

@@ -1,6 +1,9 @@
 """All that exists only to open what earlier releases stored. Importing it is enough for pickles."""
 
 import sys
+from typing import Any
+
+from torch.nn.functional import pad
 
 from torch_reuse._data.arrays import ArrayDataset  # noqa: F401
 from torch_reuse._data.batch import Batch  # noqa: F401
@@ -12,3 +15,52 @@ from torch_reuse._training_loop.run import Arguments  # noqa: F401
 # Pickles of release 0.1 look for the classes above in these modules. This one answers for them.
 _OLD = "data.arrays data.batch data.sparse epochs.run fitting.settings objectives.model"
 sys.modules.update({f"torch_reuse.{name}": sys.modules[__name__] for name in _OLD.split()})
+
+# Format 1's names for fields. Those with no new name are dropped.
+_RENAMED = {"reach": "radius", "noise": "rounding", "gram": None, "record": None}
+
+
+def upgrade_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint of any earlier format in the present one. The argument stays as it is."""
+    if saved["format_version"] != 1:
+        return saved
+    saved = _without_classes(saved) | {"format_version": 2}
+    if (fit := saved["fit"]) and fit["solver"]:
+        fit["solver"] = {"passes": len(fit["history"]), **_solver_state(fit["solver"])}
+    return saved
+
+
+def _without_classes(value: Any) -> Any:
+    """Format 1 gave each record's class under the key ``"record"``."""
+    if isinstance(value, list):
+        return [_without_classes(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value.get("record") == "Status":
+        return value["value"]
+    if value.get("record") == "Request":  # a detail of 2 also gathered a Gram matrix
+        value = value | {"detail": min(value["detail"], 1)}
+    fields = ((_RENAMED.get(key, key), item) for key, item in value.items())
+    return {key: _without_classes(item) for key, item in fields if key}
+
+
+def _solver_state(old: dict[str, Any]) -> dict[str, Any]:
+    kept = "request", "status", "best", "baseline", "passes", "failures", "epoch"
+    new = {key: old[key] for key in kept if key in old} | {"gap": old["estimate"]}
+    if "secants" not in old:  # the paper's form
+        return new | {"purpose": "step", "history": {"x": old["x"], "v": old["v"]}}
+    metric = {"age": old["age"], "inflation": old["caution"], "weights": old["blend"]}
+    return new | {
+        "purpose": "repeat" if old["awaiting"] == "best" else old["awaiting"],
+        "ceiling": old["start_value"],
+        "metric": old["anchor"] and {"built_at": old["anchor"], **metric},
+        "history": {"pairs": _pairs(old["secants"]), "x": old["solution"], "streak": old["streak"]},
+    }
+
+
+def _pairs(old: dict[str, Any]) -> dict[str, Any] | None:
+    """The L-BFGS buffers, put in order and given their spare slot."""
+    order, free = old["order"], len(old["steps"]) + 1 - len(old["order"])
+    new = {key: pad(old[key][order], (0, 0, 0, free)) for key in ("steps", "changes")}
+    new["products"] = pad(old["products"][order][:, order], (0, free, 0, free))
+    return new | {"order": list(range(len(order)))} if order else None

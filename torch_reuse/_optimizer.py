@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse._checks import check_count, check_number
+from torch_reuse._compat import upgrade_checkpoint
 from torch_reuse._fit.assemble import check_model
 from torch_reuse._fit.checkpoint import FORMAT_VERSION
 from torch_reuse._fit.fit import Fit
@@ -203,7 +204,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         assert saved is not None
         # The base class would cast indices and float64 state to the parameters' dtype.
         super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
-        self._run.load(saved)
+        self._run.load(upgrade_checkpoint(saved))
 
     def __getstate__(self) -> dict[str, Any]:
         run = {"arguments": self._run.arguments, "saved": self._run.save()}
@@ -213,7 +214,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         run = state.get("run")  # load_state_dict comes here too, with the groups alone
         super().__setstate__({name: value for name, value in state.items() if name != "run"})
         if run is not None:
-            self._build(run["arguments"], run["saved"])
+            self._build(run["arguments"], upgrade_checkpoint(run["saved"]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ReuseCatalyst:
         """The copy has its own model, and shares the data."""
