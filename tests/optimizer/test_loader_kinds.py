@@ -116,10 +116,10 @@ def test_persistent_workers_under_a_loop_in_progress(kind):
     assert arguments[-1].result.passes == epochs + 1
 
 
-def test_dict_batches_need_unpack():
+def test_unpack_picks_from_dict_batches():
     loader = shuffled([{"x": x, "y": y, "id": "row"} for x, y in CASE.dataset()])
     with pytest.raises(TypeError, match="unpack="):
-        CASE.fit(loader=loader)
+        CASE.fit(loader=shuffled([{"x": x, "answer": y} for x, y in CASE.dataset()]))
     assert CASE.gap(CASE.fit(loader=loader, unpack=lambda b: (b["x"], b["y"]))[0]) < WITHIN
 
     def dict_epoch(model, loader, criterion, optimizer):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +10,23 @@ import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset
 
-from torch_reuse._data.batch import Batch, Column, as_column, take_column, take_row
+from torch_reuse._data.batch import Batch
+from torch_reuse._data.columns import take_column, take_row
+from torch_reuse._data.lazy import LazyArray, as_rows
+from torch_reuse._data.numeric import column_names
 
 Indices = range | Tensor
 
+# Through these a loader gets at a dataset's rows.
+_INDEXING = ("__getitem__", "__getitems__", "__len__", "__getattr__")
+
 
 class ArrayDataset(Dataset):
-    """Like ``TensorDataset``, for tensors, NumPy arrays, memory maps and sparse matrices.
+    """Like ``TensorDataset``, for tensors, arrays, tables, sparse matrices and arrays on disk.
 
-    Nothing is copied, and ``solve()`` reads it in large slices.
+    ``solve()`` reads it in large slices. Memory maps, HDF5, zarr, safetensors, Arrow lists and the
+    columns of ``datasets`` are never loaded whole. Nor is a file's path, a ``(path, name)`` pair,
+    or a list of any of these, which are shards.
 
     Args:
         features: one row a sample; dense, SciPy sparse or torch sparse.
@@ -26,9 +35,12 @@ class ArrayDataset(Dataset):
         offset: added to the model's output.
     """
 
+    _column_names: list[Any] | None = None
+
     def __init__(self, features: Any, targets: Any, weight: Any = None, offset: Any = None) -> None:
         parts = Batch(features, targets, weight, offset)
-        self._columns = Batch(*(None if part is None else as_column(part) for part in parts))
+        self._columns = Batch(*(None if part is None else as_rows(part) for part in parts))
+        self._column_names = column_names(features)
         for name, column in self._columns._asdict().items():
             if column is not None and column.shape[:1] != self._columns.inputs.shape[:1]:
                 raise ValueError(
@@ -40,30 +52,38 @@ class ArrayDataset(Dataset):
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         index = range(len(self))[index]
-        features, targets, weight, offset = self._columns
-        row = take_row(features, index)
+        row, target, weight, offset = (
+            None if column is None else take_row(column, index) for column in self._columns
+        )
+        assert row is not None and target is not None
         if weight is None and offset is None:
-            return row, targets[index]
-        share = torch.ones(()) if weight is None else weight[index] * 1.0
-        return (row, targets[index], share, *(() if offset is None else (offset[index],)))
+            return row, target
+        share = torch.ones((), device=target.device) if weight is None else weight * 1.0
+        return (row, target, share, *(() if offset is None else (offset,)))
 
 
 @dataclass(frozen=True)
 class Segment:
     """Ascending ``rows`` of some arrays. ``names`` are their indices in the user's dataset."""
 
-    arrays: Batch | list[Column]
+    arrays: Batch | list[Any]
     rows: Indices
     names: Indices
+    column_names: list[Any] | None = None
 
     @property
     def row_bytes(self) -> float:
         return sum(array.nbytes / max(len(array), 1) for array in self.arrays if array is not None)
 
     @property
+    def lazy(self) -> list[LazyArray]:
+        return [array for array in self.arrays if isinstance(array, LazyArray)]
+
+    @property
     def version(self) -> int:
         """Grows whenever torch writes to one of the arrays."""
-        dense = (array for array in self.arrays if isinstance(array, Tensor))
+        dense = [array for array in self.arrays if isinstance(array, Tensor)]
+        dense += [tensor for array in self.lazy for tensor in array.tensors]
         return sum(array._version for array in dense if not array.is_inference())
 
     def read(self, positions: slice | Tensor, copy: bool) -> Batch | list[Any]:
@@ -86,27 +106,35 @@ def as_tensor(indices: Indices) -> Tensor:
     return indices
 
 
-def find_segments(dataset: Any, rows: Indices, names: Indices) -> list[Segment] | None:
-    """Look through ``Subset`` and ``ConcatDataset``. None if rows must be fetched one by one.
+def behaves_as(thing: Any, kind: type, methods: Sequence[str]) -> bool:
+    """Whether it is of this kind, and neither its class nor it has replaced one of the methods."""
+    own = type(thing)  # a wrapper may pass itself off to isinstance
+    return issubclass(own, kind) and all(
+        getattr(own, name, None) is getattr(kind, name, None) and name not in vars(thing)
+        for name in ("__getattribute__", *methods)
+    )
 
-    Exact types only: a subclass may transform or count its rows.
-    """
-    if type(dataset) is ArrayDataset:
-        return [_segment(dataset._columns, rows, names)]
-    if type(dataset) is TensorDataset:
-        return [_segment([as_column(tensor) for tensor in dataset.tensors], rows, names)]
-    if type(dataset) is Subset:
+
+def find_segments(dataset: Any, rows: Indices, names: Indices) -> list[Segment] | None:
+    """Look through ``Subset`` and ``ConcatDataset``. None if rows must be fetched one by one."""
+    if behaves_as(dataset, ArrayDataset, _INDEXING):
+        return [_segment(dataset._columns, rows, names, dataset._column_names)]
+    if behaves_as(dataset, TensorDataset, _INDEXING):
+        if not all(behaves_as(tensor, Tensor, ["__getitem__"]) for tensor in dataset.tensors):
+            return None
+        return [_segment([as_rows(tensor) for tensor in dataset.tensors], rows, names)]
+    if behaves_as(dataset, Subset, _INDEXING):
         _check_range(rows, len(dataset))
         inner = torch.as_tensor(dataset.indices, dtype=torch.int64, device="cpu")[as_tensor(rows)]
-        size = len(dataset.dataset)  # type: ignore[arg-type]
+        size = len(dataset.dataset)
         return find_segments(dataset.dataset, torch.where(inner < 0, inner + size, inner), names)
-    if type(dataset) is not ConcatDataset:
+    if not behaves_as(dataset, ConcatDataset, _INDEXING):
         return None
     _check_range(rows, len(dataset))
     rows, names = as_tensor(rows), as_tensor(names)
     segments: list[Segment] = []
     for part, end in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
-        start = end - len(part)  # type: ignore[arg-type]
+        start = end - len(part)
         inside = (rows >= start) & (rows < end)
         found = find_segments(part, rows[inside] - start, names[inside])
         if found is None:
@@ -126,11 +154,13 @@ def _check_range(rows: Indices, size: int) -> None:
         )
 
 
-def _segment(arrays: Batch | list[Column], rows: Indices, names: Indices) -> Segment:
+def _segment(
+    arrays: Batch | list[Any], rows: Indices, names: Indices, column_names: list[Any] | None = None
+) -> Segment:
     _check_range(rows, len(arrays[0]))
     if isinstance(rows, Tensor) and len(rows):
         rows, order = rows.sort(stable=True)
         names = select(names, order)
         if (rows.diff() == 1).all():
             rows = range(int(rows[0]), int(rows[-1]) + 1)
-    return Segment(arrays, rows, names)
+    return Segment(arrays, rows, names, column_names)

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_reuse._data.devices import transfer
-from torch_reuse._data.matrices import CSR, Matrix
+from torch_reuse._data.columns import Column, as_column, cat_columns, move_column, take_column  # noqa: F401
+from torch_reuse._data.matrices import Matrix
 
-Column = Tensor | Matrix
 Unpack = Callable[[Any], Any]
 
 
@@ -31,30 +28,6 @@ class Batch(NamedTuple):
     targets: Any
     weight: Any = None
     offset: Any = None
-
-
-def as_column(values: Any) -> Column:
-    """View an array, a tensor or a sparse matrix as rows, without a copy where possible."""
-    if isinstance(values, Matrix):
-        return values
-    if isinstance(values, Tensor):
-        return values.detach() if values.layout == torch.strided else CSR.of(values)
-    if hasattr(values, "tocsr"):
-        return CSR.of(values)
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(
-            f"expected numeric data, got {type(values).__name__} of {array.dtype}. Encode it as "
-            "numbers, or pass unpack= to turn each batch into (inputs, targets)"
-        )
-    if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
-        array = array.astype(array.dtype.newbyteorder("="), order="C")
-    if array.flags.writeable:
-        return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        # Read-only memory maps are safe here: data is never written to.
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array)
 
 
 def as_batch(item: Any, unpack: Unpack | None = None, width: int | None = None) -> Batch:
@@ -105,18 +78,6 @@ def row_count(batch: Batch) -> int:
     return len(batch.targets)
 
 
-def take_column(column: Column, rows: slice | Tensor) -> Column:
-    if isinstance(rows, slice) or isinstance(column, Matrix):
-        return column[rows]
-    return column.index_select(0, transfer(rows, column.device))
-
-
-def take_row(column: Column, row: int) -> Tensor:
-    if isinstance(column, Matrix):
-        return column[row : row + 1].dense(column.dtype)[0]
-    return column[row]
-
-
 def as_input(column: Column, dtype: torch.dtype) -> Tensor:
     """A copy for a model, which may work in place. Integer tensors stay integers."""
     if isinstance(column, Matrix):
@@ -126,16 +87,6 @@ def as_input(column: Column, dtype: torch.dtype) -> Tensor:
 
 def take(batch: Batch, rows: slice | Tensor) -> Batch:
     return map_columns(lambda column: take_column(column, rows), batch)
-
-
-def cat_columns(parts: Sequence[Any]) -> Any:
-    if len(parts) == 1 or parts[0] is None:
-        return parts[0]
-    return parts[0].cat(parts) if isinstance(parts[0], Matrix) else torch.cat(list(parts))
-
-
-def move_column(column: Column, device: torch.device) -> Column:
-    return column.to(device) if isinstance(column, Matrix) else transfer(column, device)
 
 
 def move(batch: Batch, device: torch.device) -> Batch:

@@ -9,6 +9,9 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from torch_reuse._data.precision import full_precision
+from torch_reuse._data.staging import staging
+
 
 def wide_dtype(device: torch.device) -> torch.dtype:
     """The dtype for sums and solver state. Apple's GPUs have no float64."""
@@ -19,8 +22,8 @@ def transfer(tensor: Tensor, device: torch.device) -> Tensor:
     """Move a tensor without making the host wait for a CUDA device."""
     if tensor.device == device:
         return tensor
-    if device.type == "cuda" and tensor.device.type == "cpu":
-        return tensor.pin_memory().to(device, non_blocking=True)
+    if device.type == "cuda" and tensor.device.type == "cpu" and not tensor.requires_grad:
+        return staging(device).send(tensor, device)
     if tensor.dtype == torch.float64:
         tensor = tensor.to(wide_dtype(device))
     return tensor.to(device)
@@ -55,8 +58,8 @@ def _available_host_memory() -> int | None:
 
 @contextmanager
 def plain_arithmetic(device: torch.device) -> Iterator[None]:
-    """Leave the caller's autocast and inference modes, and record no graph."""
+    """Leave the caller's autocast, TF32 and inference modes, and record no graph."""
     casts = torch.amp.is_autocast_available(device.type)
     exact = torch.autocast(device.type, enabled=False) if casts else nullcontext()
-    with torch.inference_mode(False), torch.no_grad(), exact:
+    with torch.inference_mode(False), torch.no_grad(), exact, full_precision(device):
         yield

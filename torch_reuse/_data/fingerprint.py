@@ -7,32 +7,55 @@ loop still matches. They are the same on every device, and part of the checkpoin
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_reuse._data.batch import Batch, Column, columns, input_columns
+from torch_reuse._data.batch import Batch, columns, input_columns
+from torch_reuse._data.columns import Column, Features
+from torch_reuse._data.devices import transfer
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.matrices.hashing import multipliers
 
 # Checksums travel between ranks as float64, where sums of numbers this small stay exact.
 _MODULUS = 1 << 40
+_CHANGED = (
+    "the loader gave different rows in two passes, so there is no fixed objective to minimise. "
+    "Turn off random augmentation, or store a fixed set of augmented rows. If the data was changed "
+    "on purpose, make a new optimizer"
+)
+
+
+class ChangedRows(ValueError):
+    """Two readings of the data gave different rows."""
+
+    def __init__(self, message: str = _CHANGED) -> None:
+        super().__init__(message)
 
 
 def _mix(hashes: Tensor, parts: Iterable[Column]) -> Tensor:
     for column in parts:
-        hashes = (hashes + as_matrix(column).row_hashes().to(hashes.device)) * 0x2C1B3C6D
+        hashes = (hashes + transfer(as_matrix(column).row_hashes(), hashes.device)) * 0x2C1B3C6D
         hashes = hashes ^ (hashes >> 13)
     return hashes
 
 
+def _carried(inputs: Any) -> Tensor | None:
+    return inputs.hashes if isinstance(inputs, Features) else None
+
+
 def input_hashes(inputs: tuple[Column, ...]) -> Tensor:
     """One int32 a row."""
+    if (carried := _carried(inputs[0])) is not None:
+        return carried[:, 0]
     return _mix(torch.ones((), dtype=torch.int32, device=inputs[0].device), inputs)
 
 
 def row_hashes(batch: Batch) -> tuple[Tensor, Tensor]:
     """Hashes of each row's inputs, and of the whole row."""
+    if (carried := _carried(batch.inputs)) is not None:
+        return carried[:, 0], carried[:, 1]
     inputs = input_columns(batch)
     of_inputs = input_hashes(inputs)
     return of_inputs, _mix(of_inputs, columns(batch)[len(inputs) :])
@@ -45,17 +68,18 @@ def tensor_hash(tensor: Tensor) -> Tensor:
 
 
 class Fingerprint:
-    """Running sums of :func:`row_hashes`, kept on their device until they are asked for."""
+    """Running sums of :func:`row_hashes`, kept on their devices until they are asked for."""
 
     def __init__(self, of_inputs: int = 0, of_rows: int = 0) -> None:
-        self._sums: list[Tensor | int] = [of_inputs, of_rows]
+        cpu = torch.device("cpu")
+        self._sums: list[dict[torch.device, Tensor | int]] = [{cpu: of_inputs}, {cpu: of_rows}]
 
     def add(self, *hashes: Tensor) -> None:
-        for index, part in enumerate(hashes):
-            self._sums[index] = part.sum(dtype=torch.int64) + self._sums[index]
+        for sums, part in zip(self._sums, hashes, strict=False):
+            sums[part.device] = part.sum(dtype=torch.int64) + sums.get(part.device, 0)
 
     def sums(self) -> tuple[int, int]:
-        return wrapped(self._sums)
+        return wrapped(sum(map(int, sums.values())) for sums in self._sums)
 
 
 def wrapped(sums: Iterable[Tensor | int]) -> tuple[int, int]:

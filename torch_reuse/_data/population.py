@@ -38,6 +38,8 @@ class Population:
 
 
 def find_population(batch_sampler: Any, across_ranks: bool) -> Population:
+    if across_ranks and type(batch_sampler).__name__ == "BatchSamplerShard":
+        return _accelerate_shard(batch_sampler)
     if type(batch_sampler) is not BatchSampler:
         listed, longest = _listed(batch_sampler)
         return Population(listed, len(listed), longest)
@@ -57,6 +59,21 @@ def find_population(batch_sampler: Any, across_ranks: bool) -> Population:
         )
         indices = select(indices, slice(epoch_rows - dropped))
     return Population(indices, epoch_rows - dropped, size)
+
+
+def _share(rows: int, rank: int, ranks: int) -> slice:
+    """The union over ranks is all that matters, and contiguous shards read fastest."""
+    first, last = (r * (rows // ranks) + min(r, rows % ranks) for r in (rank, rank + 1))
+    return slice(first, last)
+
+
+def _accelerate_shard(shard: Any) -> Population:
+    """Accelerate deals one sampler's batches out to the ranks, and pads the last ones."""
+    whole, ranks = find_population(shard.batch_sampler, True), shard.num_processes
+    indices = select(whole.indices, _share(len(whole.indices), shard.process_index, ranks))
+    size = whole.batch_size // (ranks if shard.split_batches else 1)
+    padded = shard.even_batches and shard.batch_size is not None
+    return Population(indices, len(shard) * size if padded else len(indices), size)
 
 
 def check_ends(sampler: Any, dataset: Any) -> None:
@@ -92,10 +109,8 @@ def _indices(sampler: Any, across_ranks: bool) -> Indices:
     if isinstance(sampler, WeightedRandomSampler):
         raise ValueError(f"a WeightedRandomSampler draws other rows every epoch, {_CHANGING}")
     if kind is DistributedSampler and across_ranks:
-        # The union over ranks is all that matters, and contiguous shards read fastest.
-        rows, ranks = len(sampler.dataset), sampler.num_replicas
-        ends = [rank * (rows // ranks) + min(rank, rows % ranks) for rank in range(ranks + 1)]
-        return range(ends[sampler.rank], ends[sampler.rank + 1])
+        rows = len(sampler.dataset)
+        return range(rows)[_share(rows, sampler.rank, sampler.num_replicas)]
     return _listed(sampler)[0]
 
 

@@ -70,8 +70,19 @@ class Ranks:
         except RuntimeError as error:
             raise RuntimeError(
                 "lost contact with another rank: it died, timed out or is not running this fit. "
-                "Restart from a checkpoint, or pass distributed=False to fit on one rank alone"
+                "Restart from a checkpoint, or pass distributed=False to fit on one rank alone. "
+                f"torch.distributed said: {error}"
             ) from error
+
+    def _check_device(self, device: torch.device) -> None:
+        backends = dist.get_backend_config(self.group)  # such as "cpu:gloo,cuda:nccl"
+        served = [entry.partition(":")[0] for entry in backends.split(",")]
+        if ":" in backends and device.type not in served:
+            raise ValueError(
+                f"the model is on {device}, but the process group ({backends}) cannot add up "
+                f"tensors there. Move the model to {served[0]}, or pass "
+                'distributed=torch.distributed.new_group(backend="gloo")'
+            )
 
     def _attempt(self, work: Callable[[], T]) -> tuple[T | _Failure, BaseException | None]:
         try:
@@ -145,6 +156,7 @@ class Ranks:
         """Run ``work``, which fills ``sums``, and total them over the ranks in one all-reduce."""
         if self.count == 1:
             return work()
+        self._check_device(sums[0].device)
         outcome, error = self._attempt(work)
         failed = sums[0].new_full((1,), error is not None)
         packed = torch.cat([failed, *(part.reshape(-1) for part in sums)])

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_reuse._data.batch import Batch, Column, input_columns
+from torch_reuse._data.batch import Batch, input_columns
+from torch_reuse._data.columns import Column, Features
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._objective.loss import Loss
 
@@ -44,15 +46,27 @@ def check_labels(batch: Batch, loss: Loss, name: RowName) -> None:
         _refuse(~torch.isfinite(offset), offset, name, "the offset", "offsets must be finite")
 
 
-def check_features(column: Column, name: RowName) -> None:
-    found = as_matrix(column).first_nonfinite() if column.dtype.is_floating_point else None
-    if found is not None:
-        raise ValueError(
-            f"row {name(found[0])} has the feature {found[1]}, but features must be finite (no NaN "
-            "or infinity). Correct or remove that row"
-        )
+def check_features(inputs: Column, name: RowName, columns: Sequence[Any] | None = None) -> None:
+    """``columns`` are the names of a table's columns."""
+    matrix = as_matrix(inputs)
+    found = matrix.first_nonfinite() if inputs.dtype.is_floating_point else None
+    if found is None:
+        return
+    row, value = found
+    values = matrix[row : row + 1].dense(inputs.dtype)[0]
+    place = (~values.isfinite()).reshape(inputs.shape[1:] or 1).nonzero()[0].tolist()
+    if len(place) > 1:
+        where = f"at {tuple(place)}"
+    elif columns is not None and len(columns) == len(values):
+        where = f"in column {columns[place[0]]!r}"
+    else:
+        where = f"in column {place[0]}"
+    raise ValueError(
+        f"row {name(row)} has the feature {value} {where}, but features must be finite (no NaN or "
+        "infinity). Correct or remove that row"
+    )
 
 
-def check_inputs(batch: Batch, name: RowName) -> None:
-    for column in input_columns(batch):
-        check_features(column, name)
+def check_inputs(batch: Batch, name: RowName, columns: Sequence[Any] | None = None) -> None:
+    for inputs in input_columns(batch):
+        check_features(inputs.values if isinstance(inputs, Features) else inputs, name, columns)

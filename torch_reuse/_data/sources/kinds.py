@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader
 from torch.utils.data._utils.collate import default_collate, default_convert
 
-from torch_reuse._data.arrays import Segment, as_tensor, find_segments, select
+from torch_reuse._data.arrays import Segment, as_tensor, select
 from torch_reuse._data.batch import Batch, Unpack, as_batch, row_count
-from torch_reuse._data.population import Population, check_ends, find_population, yields_batches
+from torch_reuse._data.numeric import refuse_masked
+from torch_reuse._data.population import Population
 
 # Slices are views, so they can be large. Gathered rows are copies that should stay in cache.
 _SLICE_BYTES = 256 << 20
@@ -29,6 +31,7 @@ class Source(ABC):
         epoch_rows: how many rows one epoch of the user's loader delivers, if known.
         fixed: whether every sweep is sure to give the same rows.
         large_reads: set when the model can take batches larger than the loader's.
+        column_names: those of the inputs, if they came as a table.
     """
 
     random_access = False
@@ -36,6 +39,7 @@ class Source(ABC):
     large_reads = False
     size: int | None = None
     epoch_rows: int | None = None
+    column_names: list[Any] | None = None
 
     def __init__(self, unpack: Unpack | None, width: int | None) -> None:
         self.unpack, self.width = unpack, width
@@ -45,6 +49,13 @@ class Source(ABC):
 
     @abstractmethod
     def sweep(self) -> Iterator[Batch]: ...
+
+    def fetch(self, positions: Tensor) -> Iterator[Batch]:
+        """The rows at ascending positions. Only with ``random_access``."""
+        raise NotImplementedError
+
+    def rest(self, keep: bool) -> None:  # noqa: B027
+        """The fit has paused, or has ended and need not ``keep`` what speeds up its next pass."""
 
     @property
     def version(self) -> int:
@@ -65,13 +76,9 @@ class IndexedSource(Source):
         super().__init__(unpack, width)
         self.size, self.epoch_rows = len(population.indices), population.epoch_rows
 
-    @abstractmethod
-    def fetch(self, positions: Tensor) -> Iterator[Batch]:
-        """The rows at ascending positions."""
-
 
 class ArraySource(IndexedSource):
-    """Reads tensors and memory maps directly, in slices."""
+    """Reads arrays directly, in slices."""
 
     def __init__(
         self,
@@ -83,10 +90,18 @@ class ArraySource(IndexedSource):
         super().__init__(population, unpack, width)
         self.segments, self.batch_size = segments, population.batch_size
         self.fixed = unpack is None
+        first = segments[0].column_names
+        if self.fixed and all(segment.column_names == first for segment in segments):
+            self.column_names = first
 
     @property
     def version(self) -> int:
         return sum(segment.version for segment in self.segments)
+
+    def rest(self, keep: bool) -> None:
+        for segment in self.segments:
+            for array in segment.lazy:
+                array.forget()
 
     def _read(self, segment: Segment, positions: slice | Tensor) -> Batch:
         if self.unpack is None:
@@ -100,7 +115,7 @@ class ArraySource(IndexedSource):
     def _read_size(self, segment: Segment, view: bool) -> int:
         if not self.large_reads:
             return self.batch_size
-        budget = _SLICE_BYTES if view and self.fixed else _COPY_BYTES
+        budget = _SLICE_BYTES if view and self.fixed and not segment.lazy else _COPY_BYTES
         return max(1, min(_MOST_ROWS, int(budget / max(segment.row_bytes, 1))))
 
     def sweep(self) -> Iterator[Batch]:
@@ -151,9 +166,9 @@ class LoaderSource(IndexedSource):
         self.indices = population.indices
         self._batches = _IndexBatches(population)
         if loader.batch_sampler is None:
-            self._loader = _own_loader(loader, sampler=self._batches, batch_size=None)
+            self._loader = own_loader(loader, sampler=self._batches, batch_size=None)
         else:
-            self._loader = _own_loader(loader, batch_sampler=self._batches)
+            self._loader = own_loader(loader, batch_sampler=self._batches)
 
     def _read(self, indices: range | Tensor) -> Iterator[Batch]:
         self._batches.indices = indices
@@ -165,7 +180,9 @@ class LoaderSource(IndexedSource):
         if rows != len(indices):
             raise ValueError(
                 f"the loader made {rows} rows from {len(indices)} indices. Give each index one "
-                "row, or wrap a dataset that adds or drops rows in an IterableDataset"
+                "row, or wrap a dataset that adds or drops rows in an IterableDataset. For a "
+                "per-token probe keep the batch as (sequences, tokens, ...): tokens become rows by "
+                "themselves"
             )
 
     def sweep(self) -> Iterator[Batch]:
@@ -179,13 +196,21 @@ class LoaderSource(IndexedSource):
 
 
 class StreamSource(Source):
-    """Batches that can only be iterated."""
+    """Batches that can only be iterated.
+
+    The user's epoch drops batches of under ``drop_to`` rows, and has ``surplus`` more rows.
+    """
 
     def __init__(
-        self, batches: Iterable[Any], unpack: Unpack | None, width: int | None, drop_to: int = 1
+        self,
+        batches: Iterable[Any],
+        unpack: Unpack | None,
+        width: int | None,
+        drop_to: int = 1,
+        surplus: int = 0,
     ) -> None:
         super().__init__(unpack, width)
-        self.batches, self._drop_to = batches, drop_to
+        self.batches, self._drop_to, self._surplus = batches, drop_to, surplus
 
     def sweep(self) -> Iterator[Batch]:
         rows = delivered = 0
@@ -194,14 +219,14 @@ class StreamSource(Source):
             rows += row_count(batch)
             delivered += row_count(batch) if row_count(batch) >= self._drop_to else 0
             yield batch
-        self.size, self.epoch_rows = rows, delivered
+        self.size, self.epoch_rows = rows, delivered + self._surplus
 
 
-def _own_loader(loader: DataLoader, **batching: Any) -> DataLoader:
+def own_loader(loader: DataLoader, **batching: Any) -> DataLoader:
     """A twin that disturbs neither a loop in progress nor the global random state."""
-    return DataLoader(
+    return _HostLoader(
         loader.dataset,
-        collate_fn=loader.collate_fn,
+        collate_fn=refusing_masks(loader.collate_fn),
         num_workers=loader.num_workers,
         timeout=loader.timeout,
         worker_init_fn=loader.worker_init_fn,
@@ -213,35 +238,19 @@ def _own_loader(loader: DataLoader, **batching: Any) -> DataLoader:
     )
 
 
-def open_source(
-    loader: Any, unpack: Unpack | None, width: int | None, across_ranks: bool = False
-) -> Source:
-    """Choose the fastest way of reading a loader that gives exactly its rows. Reads no data."""
-    if isinstance(loader, Dataset):
-        loader = DataLoader(loader, batch_size=256)
-    if not isinstance(loader, DataLoader):
-        if isinstance(loader, Iterator | Tensor) or not isinstance(loader, Iterable):
-            raise TypeError(
-                "loader must be a DataLoader, a Dataset or a collection of batches that can be "
-                f"iterated many times; got {type(loader).__name__}"
-            )
-        return StreamSource(loader, unpack, width)
-    if isinstance(loader.dataset, IterableDataset):
-        drop_to = loader.batch_size if loader.drop_last and loader.batch_size else 1
-        own = _own_loader(loader, batch_size=loader.batch_size)
-        return StreamSource(own, unpack, width, drop_to)
-    batch_sampler, plain_collate = loader.batch_sampler, loader.collate_fn is default_collate
-    check_ends(loader.sampler if batch_sampler is None else batch_sampler, loader.dataset)
-    if batch_sampler is None:
-        if not yields_batches(loader.sampler):
-            # Each item is a whole batch, so indices do not name rows.
-            items = find_population(BatchSampler(loader.sampler, 1, False), across_ranks).indices
-            own = _own_loader(loader, sampler=as_tensor(items).tolist(), batch_size=None)
-            return StreamSource(own, unpack, width)
-        batch_sampler, plain_collate = loader.sampler, loader.collate_fn is default_convert
-    population = find_population(batch_sampler, across_ranks)
-    indices = population.indices
-    segments = find_segments(loader.dataset, indices, indices) if plain_collate else None
-    if segments is None:
-        return LoaderSource(loader, population, unpack, width)
-    return ArraySource(segments, population, unpack, width)
+class _HostLoader(DataLoader):
+    def __iter__(self) -> Any:
+        # It draws a seed on the default device, where its generator is not.
+        with torch.device("cpu"):
+            return super().__iter__()
+
+
+def refusing_masks(collate: Any) -> Any:
+    """torch's own collate functions drop the mask of a masked array."""
+    drops_masks = collate is default_collate or collate is default_convert
+    return partial(_collate_unmasked, collate) if drops_masks else collate
+
+
+def _collate_unmasked(collate: Callable[[Any], Any], items: Any) -> Any:
+    refuse_masked(items, "a row of the dataset")
+    return collate(items)

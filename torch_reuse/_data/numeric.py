@@ -1,0 +1,122 @@
+"""Turns what NumPy takes for an array of numbers into one that torch can compute with."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# torch can store these, and do next to nothing else with them.
+_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)
+_ENCODE = "Encode it as numbers, or pass unpack= to turn each batch into (inputs, targets)"
+
+
+def _is_masked(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(_is_masked(item) for item in values if not isinstance(item, int | float))
+    if isinstance(values, dict):
+        return _is_masked(list(values.values()))
+    if type(values).__name__ == "MaskedTensor":
+        return not values.get_mask().all()
+    return isinstance(values, np.ma.MaskedArray) and bool(values.recordmask.any())
+
+
+def refuse_masked(values: Any, what: str = "the data") -> None:
+    """Looks inside lists and dicts too. A mask that hides nothing is harmless."""
+    if _is_masked(values):
+        raise ValueError(
+            f"{what} has masked entries. A fit cannot leave out single entries, and would take the "
+            "values under the mask for data. Drop those rows, or fill the entries in, as with "
+            ".filled(value)"
+        )
+
+
+def column_names(values: Any) -> list[Any] | None:
+    """Those of a pandas, Polars or Arrow table, or of a structured array."""
+    if isinstance(values, np.ndarray):
+        return values.dtype.names and list(values.dtype.names)  # type: ignore[return-value]
+    if isinstance(values, Tensor) or len(getattr(values, "shape", ())) != 2:
+        return None
+    if hasattr(values, "column_names"):
+        return list(values.column_names)
+    return list(values.columns) if hasattr(values, "dtypes") else None
+
+
+def is_usable(values: np.ndarray | Tensor) -> bool:
+    """Whether :func:`as_numeric` gives a view, and not a copy."""
+    if isinstance(values, Tensor):
+        return values.dtype not in _UNSIGNED
+    dtype = values.dtype
+    known = dtype.kind in "bif" and dtype.itemsize <= 8 or dtype == np.uint8
+    regular = all(stride >= 0 and stride % max(dtype.itemsize, 1) == 0 for stride in values.strides)
+    return known and dtype.isnative and values.flags.aligned and regular
+
+
+def as_numeric(values: Any) -> Tensor:
+    refuse_masked(values)
+    if isinstance(values, Tensor):
+        values = values.get_data() if hasattr(values, "get_mask") else values  # type: ignore[attr-defined]
+        return values.detach() if is_usable(values) else values.long()
+    array = _as_array(values)
+    if not is_usable(array):
+        array = array.astype(_nearest_dtype(array), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        # Read-only memory maps are safe here: data is never written to.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def _nearest_dtype(array: np.ndarray) -> Any:
+    dtype = array.dtype
+    if dtype.kind == "u" and dtype.itemsize > 1:
+        return np.int64 if array.max(initial=0) < 2**63 else np.float64
+    return np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("=")
+
+
+def _as_array(values: Any) -> np.ndarray:
+    names = column_names(values)
+    kinds = {str(dtype) for dtype in getattr(values, "dtypes", ())}
+    if names is None or len(kinds) == 1:
+        array = np.asarray(values)
+        if names is None or array.dtype.kind in "biuf":
+            return _numbers(array, f"the {type(values).__name__}")
+    # Column by column, since NumPy would make a Python object of each cell of a mixed table.
+    named = values.items() if hasattr(values, "items") else ((n, values[n]) for n in names)
+    return np.column_stack([_numbers(np.asarray(part), f"column {n!r}") for n, part in named])
+
+
+def _numbers(array: np.ndarray, what: str) -> np.ndarray:
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind not in "OUST":
+        raise TypeError(f"expected numeric data, but {what} holds {array.dtype}. {_ENCODE}")
+    if array.ndim == 1 and len(array) and isinstance(array[0], np.ndarray | list):
+        if len({np.shape(row) for row in array}) > 1:
+            raise ValueError(f"the rows of {what} differ in length. Pad them to one length")
+        return _numbers(np.array(array.tolist()), what)
+    cells = []
+    for place, cell in enumerate(array.flat):
+        try:
+            cells.append(_number(cell))
+        except (TypeError, ValueError):
+            where = f"column {place % array.shape[1]} of {what}" if array.ndim == 2 else what
+            shown = cell.item() if isinstance(cell, np.generic) else cell
+            raise TypeError(
+                f"expected numeric data, but {where} holds {shown!r:.40}. {_ENCODE}"
+            ) from None
+    if array.dtype.kind != "O":
+        raise TypeError(f"expected numeric data, but {what} holds numbers as text. {_ENCODE}")
+    return np.array(cells).reshape(array.shape)
+
+
+def _number(cell: Any) -> Any:
+    if cell is None or type(cell).__name__ == "NAType":
+        return np.nan
+    if type(cell) in (str, bytes):
+        raise TypeError
+    return cell if isinstance(cell, bool | np.integer) or type(cell) is int else float(cell)
