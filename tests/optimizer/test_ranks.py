@@ -15,6 +15,8 @@ import torch
 from loop_tools import WITHIN, flat
 from rank_scenarios import CACHE, CASE, SOFTMAX, TINY
 
+from torch_reuse._data.ranks import Ranks
+
 pytestmark = pytest.mark.skipif(
     not torch.distributed.is_available(), reason="torch was built without torch.distributed"
 )
@@ -130,6 +132,14 @@ def test_the_bytes_sent_in_a_pass(seen):
 def test_a_fault_on_one_rank_raises_on_all(seen, name, message):
     for error in seen(name):
         assert re.search(message, str(error))
+
+
+def test_a_cpu_model_under_nccl_is_told_so(monkeypatch):
+    ranks = Ranks(False)
+    ranks.count = 2
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: "cuda:nccl")
+    with pytest.raises(ValueError, match=r"model is on cpu.*cuda:nccl.*Move the model to cuda"):
+        ranks.add_up(pytest.fail, [torch.zeros(2)])
 
 
 def test_the_example_under_torchrun():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from typing import Any
 
@@ -11,17 +12,25 @@ from torch import Tensor
 
 # torch can store these, and do next to nothing else with them.
 _UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)
+_NEVER_MASKED = {Tensor, np.ndarray, int, float, bool, str, *np.sctypeDict.values()}
 _ENCODE = "Encode it as numbers, or pass unpack= to turn each batch into (inputs, targets)"
 
 
 def _is_masked(values: Any) -> bool:
-    if isinstance(values, list | tuple):
-        return any(_is_masked(item) for item in values if not isinstance(item, int | float))
     if isinstance(values, dict):
         return _is_masked(list(values.values()))
-    if type(values).__name__ == "MaskedTensor":
-        return not values.get_mask().all()
-    return isinstance(values, np.ma.MaskedArray) and bool(values.recordmask.any())
+    if isinstance(values, list | tuple):
+        # By type first, since this sees every row that a loader collates.
+        kinds = set(map(type, values))
+        if kinds <= _NEVER_MASKED:
+            return False
+        if kinds <= {list, tuple}:
+            return _is_masked(list(itertools.chain.from_iterable(values)))
+        return any(map(_is_masked, values))
+    if isinstance(values, np.ma.MaskedArray):
+        fields = values.dtype.names
+        return _is_masked([values[name] for name in fields]) if fields else np.ma.is_masked(values)
+    return type(values).__name__ == "MaskedTensor" and not values.get_mask().all()
 
 
 def refuse_masked(values: Any, what: str = "the data") -> None:
@@ -37,7 +46,7 @@ def refuse_masked(values: Any, what: str = "the data") -> None:
 def column_names(values: Any) -> list[Any] | None:
     """Those of a pandas, Polars or Arrow table, or of a structured array."""
     if isinstance(values, np.ndarray):
-        return values.dtype.names and list(values.dtype.names)  # type: ignore[return-value]
+        return list(values.dtype.names) if values.dtype.names else None
     if isinstance(values, Tensor) or len(getattr(values, "shape", ())) != 2:
         return None
     if hasattr(values, "column_names"):
@@ -58,8 +67,11 @@ def is_usable(values: np.ndarray | Tensor) -> bool:
 def as_numeric(values: Any) -> Tensor:
     refuse_masked(values)
     if isinstance(values, Tensor):
-        values = values.get_data() if hasattr(values, "get_mask") else values  # type: ignore[attr-defined]
-        return values.detach() if is_usable(values) else values.long()
+        values = values.get_data() if hasattr(values, "get_mask") else values
+        if is_usable(values):
+            return values.detach()
+        signed = values.long()
+        return values.double() if values.dtype == torch.uint64 and (signed < 0).any() else signed
     array = _as_array(values)
     if not is_usable(array):
         array = array.astype(_nearest_dtype(array), order="C")

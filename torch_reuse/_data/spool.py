@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import mmap
-import os
 import tempfile
 import weakref
 from collections.abc import Sequence
@@ -31,7 +30,7 @@ class _Extent(NamedTuple):
 class Spool:
     """A list of chunks of tensors. Its file has no name, so it goes however the process ends."""
 
-    def __init__(self, folder: str | os.PathLike | None) -> None:
+    def __init__(self, folder: str | None) -> None:
         self._folder = folder
         self._chunks: list[list[Tensor | _Extent | None]] = []
         self._file: IO[bytes] | None = None

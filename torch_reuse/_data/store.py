@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_reuse._data.arrays import as_tensor
 from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._data.columns import Features, cat_columns
 from torch_reuse._data.fingerprint import ChangedRows, Fingerprint, row_hashes
@@ -52,7 +53,7 @@ class FeatureStore(Source):
     size, epoch_rows = _forwarded("size"), _forwarded("epoch_rows")
     unpack, width = _forwarded("unpack"), _forwarded("width")
     large_reads, version = _forwarded("large_reads"), _forwarded("version")
-    column_names = _forwarded("column_names")
+    column_names, lazy = _forwarded("column_names"), _forwarded("lazy")
 
     def __init__(self, source: Source, where: Where) -> None:
         if not isinstance(where, bool | str | os.PathLike):
@@ -70,7 +71,7 @@ class FeatureStore(Source):
             self._spool.close()
         self._spool, self._complete = None, False
         self._starts = [0]  # of the chunks
-        self._reread: list[Tensor] = []  # positions, in whole batches so that padding is the same
+        self._reread: list[range] = []  # positions, in whole batches so that padding is the same
         self._fingerprint = Fingerprint()  # of those rows
         self._probe: tuple[Batch, Any] | None = None  # a few rows and their features
         self._unchecked: list[Callable[[], None]] = []
@@ -140,15 +141,12 @@ class FeatureStore(Source):
                 if self._backbone is None:
                     yield batch
                     continue
-                features = Features(self._backbone(batch.inputs), torch.stack(row_hashes(batch), 1))
-                rows = row_count(batch)
-                if (
-                    seen < _FIRST_REREAD_ROWS
-                    or number % _REREAD_EVERY == 0
-                    or not self.random_access
-                ):
-                    self._reread.append(torch.arange(seen, seen + rows, device="cpu"))
-                    self._fingerprint.add(*features.hashes.unbind(1))
+                rows, hashes = row_count(batch), row_hashes(batch)
+                features = Features(self._backbone(batch.inputs), torch.stack(hashes, 1))
+                sampled = seen < _FIRST_REREAD_ROWS or number % _REREAD_EVERY == 0
+                if sampled or not self.random_access:
+                    self._reread.append(range(seen, seen + rows))
+                    self._fingerprint.add(*hashes)
                 # Copied, because a loader or a backbone may fill the same buffer again.
                 parts = [features.values, features.hashes, *batch[1:]]
                 parts = [None if part is None else part.clone() for part in parts]
@@ -192,12 +190,13 @@ class FeatureStore(Source):
     def _check_rows(self) -> None:
         if self.fixed or not self._reread:
             return
-        source, found = self.source, Fingerprint()
-        for batch in (
-            source.fetch(torch.cat(self._reread)) if self.random_access else source.sweep()
-        ):
-            if row_count(batch):
-                found.add(*row_hashes(batch))
+        if self.random_access:
+            batches = self.source.fetch(torch.cat([as_tensor(rows) for rows in self._reread]))
+        else:
+            batches = self.source.sweep()
+        found = Fingerprint()
+        for batch in filter(row_count, batches):
+            found.add(*row_hashes(batch))
         if found.sums() != self._fingerprint.sums():
             raise ChangedRows
 

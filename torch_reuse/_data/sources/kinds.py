@@ -30,12 +30,14 @@ class Source(ABC):
         size: the number of rows, or None until a stream has been swept.
         epoch_rows: how many rows one epoch of the user's loader delivers, if known.
         fixed: whether every sweep is sure to give the same rows.
+        lazy: whether the rows are read from disk because the user wants to spare memory.
         large_reads: set when the model can take batches larger than the loader's.
         column_names: those of the inputs, if they came as a table.
     """
 
     random_access = False
     fixed = False
+    lazy = False
     large_reads = False
     size: int | None = None
     epoch_rows: int | None = None
@@ -89,7 +91,7 @@ class ArraySource(IndexedSource):
     ) -> None:
         super().__init__(population, unpack, width)
         self.segments, self.batch_size = segments, population.batch_size
-        self.fixed = unpack is None
+        self.fixed, self.lazy = unpack is None, any(segment.lazy for segment in segments)
         first = segments[0].column_names
         if self.fixed and all(segment.column_names == first for segment in segments):
             self.column_names = first

@@ -77,7 +77,7 @@ def _only_moves_batches(loader: Any) -> bool:
     Iterating it would also move the position that Accelerate keeps for the user's loop.
     """
     kind = type(loader)
-    if kind.__module__ != "accelerate.data_loader" or getattr(loader, "skip_batches", 0):
+    if kind.__module__ != "accelerate.data_loader" or getattr(loader, "skip_batches", False):
         return False
     alone = kind.__name__ == "DataLoaderDispatcher" and loader.state.num_processes == 1
     wraps = hasattr(loader, "base_dataloader") and not vars(loader).keys() & set(_ITERATION)
