@@ -89,7 +89,10 @@ def fashion10() -> Problem:
     return Problem("fashion10", *fashion_mnist(), "softmax", 1e-4, 0.3794770769)
 
 
-@entry("probes", cap=40, seeds=3, peers=("LBFGS", "newton-cg"))
+HALVES = {"features": "float16"}, {"features": "bfloat16"}
+
+
+@entry("probes", cap=60, seeds=3, peers=("LBFGS", "newton-cg"), also=HALVES)
 def nouns26() -> Problem:
     y = _classes(data.nouns()["file"])
     return Problem("nouns26", data.gloss_embeddings(), y, "softmax", 1e-6, 0.6096029571)
@@ -165,7 +168,7 @@ def fashion_ridge() -> Problem:
     return Problem("fashion-ridge", X, y, "squared", 1e-5, 0.0348469991)
 
 
-@entry("tables", cap=0.3, seeds=9, peers=("newton", "lbfgs", "liblinear"))
+@entry("tables", cap=0.3, seeds=9, peers=("newton", "lbfgs", "liblinear", "cyanure"))
 def breast_cancer() -> Problem:
     from sklearn.datasets import load_breast_cancer
 
