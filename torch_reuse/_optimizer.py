@@ -59,6 +59,8 @@ class ReuseCatalyst(torch.optim.Optimizer):
             takes as many inner steps as pay.
         distributed: by default, all ranks share the fit if ``torch.distributed`` is initialised.
             False fits on this rank alone; a process group fits on that group.
+        certify: True makes ``converged`` require ``gap_bound <= tol``. By default the gap is
+            certified when that is cheap or its estimate is in doubt; with False, only in doubt.
     """
 
     _paper: PaperSettings | None = None
@@ -84,10 +86,20 @@ class ReuseCatalyst(torch.optim.Optimizer):
         acceleration: Acceleration = "quasi_newton",
         inner_steps: int | None = None,
         distributed: Any = None,
+        certify: bool | None = None,
     ) -> None:
         check_model(model)
         settings = Settings(
-            tol, cache_size, mode, sampling, noise, seed, acceleration, inner_steps, self._paper
+            tol,
+            cache_size,
+            mode,
+            sampling,
+            noise,
+            seed,
+            acceleration,
+            inner_steps,
+            self._paper,
+            certify=certify,
         )
         penalties = {
             "weight_decay": check_number("weight_decay", weight_decay),

@@ -33,10 +33,13 @@ class Settings:
     acceleration: Acceleration = "quasi_newton"
     inner_steps: int | None = None
     paper: PaperSettings | None = None
+    certify: bool | None = None
 
     def __post_init__(self) -> None:
         if check_number("tol", self.tol) >= 1:
             raise ValueError(f"tol is a relative gap and must be below 1; got {self.tol!r}")
+        if self.certify not in (None, True, False):
+            raise ValueError(f"certify must be True, False or None; got {self.certify!r}")
         for name in ("cache_size", "inner_steps"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))

@@ -75,6 +75,8 @@ class Result:
         gap_estimate: the estimated suboptimality, relative like ``tol``.
         gap_bound: a rigorous bound on the same quantity, or None if there is none.
         history: one entry a pass.
+        certified: whether it converged with ``gap_bound`` within ``tol``, not on an estimate.
+        diagnosis: the columns or the row behind an unusual ending, in words.
     """
 
     status: Status
@@ -84,6 +86,8 @@ class Result:
     gap_estimate: float
     gap_bound: float | None
     history: tuple[Progress, ...] = field(repr=False)
+    certified: bool = False
+    diagnosis: str = field(default="", repr=False)
 
     @property
     def converged(self) -> bool:
