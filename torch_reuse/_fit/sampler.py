@@ -15,7 +15,6 @@ from torch_reuse._data.devices import free_memory
 from torch_reuse._data.fingerprint import Fingerprint, row_hashes
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.sampling import Draw, Picker, Reservoir, draw_by_score, draw_uniform
-from torch_reuse._data.sources import IndexedSource
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.linear import LinearObjective
@@ -29,7 +28,7 @@ _CHECKED_ROWS = 64
 _CPU = torch.device("cpu")
 
 
-def automatic_size(rows: int, width: int, row_bytes: float) -> int:
+def automatic_size(rows: int, width: int, most: float) -> int:
     """A tenth of long data, up to what sharpens the metric; all of short data."""
     if rows >= max(4000, 50 * width):
         wanted = min(rows // 10, max(8192, 100 * width))
@@ -37,7 +36,7 @@ def automatic_size(rows: int, width: int, row_bytes: float) -> int:
         wanted = rows
     else:
         wanted = max(rows // 10, min(rows, 2048 if width > 2048 else 5 * width))
-    return max(1, int(min(wanted, CACHE_BYTES // row_bytes)))
+    return max(1, int(min(wanted, most)))
 
 
 def _shares(total: int, sizes: list[int]) -> list[int]:
@@ -87,7 +86,12 @@ class RowSampler:
         linear = isinstance(objective, LinearObjective)
         if self.size is None:
             row_bytes += _BYTES_PER_OUTPUT * objective.outputs
-            count = automatic_size(rows, objective.size // objective.outputs + 1, row_bytes)
+            # Who keeps arrays on disk wants to spare the host's memory.
+            sparing = self.problem.source.lazy and objective.device.type == "cpu"
+            budget = CACHE_BYTES / 2 if sparing else CACHE_BYTES
+            count = automatic_size(
+                rows, objective.size // objective.outputs + 1, budget // row_bytes
+            )
             return count if linear else min(count, _MOST_AUTOGRAD_ROWS)
         count, free = min(self.size, rows), free_memory(objective.device)
         if free is not None and 2 * count * row_bytes > free:
@@ -190,7 +194,7 @@ class RowSampler:
 
     def _fetch(self, chosen: Draw) -> Iterable[Batch]:
         source = self.problem.source
-        if isinstance(source, IndexedSource):
+        if source.random_access:
             return source.fetch(chosen.positions)
         return self._sweep_for(chosen)
 
