@@ -36,7 +36,7 @@ class AutogradObjective(Objective):
         sums["magnitude"] += magnitude
         sums["gradient"] += vjp(residual)
 
-    def _finish(self, sums: Sums, request: Request, divisor: float) -> tuple[Tensor, None]:
+    def _finish(self, sums: Sums, request: Request, divisor: Tensor) -> tuple[Tensor, None]:
         return sums["gradient"] / divisor, None
 
     def _resolution(self, request: Request) -> float:

@@ -25,6 +25,7 @@ from torch_reuse._objective.objective import (
 # A CPU block stays in cache between the product that reads it and the one that reads it again.
 _CPU_BLOCK_VALUES = 1 << 21
 _DEVICE_BLOCK_VALUES = 1 << 26
+_COPIES = 8  # of a block's predictors, which the loss and its derivatives hold at once
 
 
 class LinearObjective(Objective):
@@ -89,14 +90,19 @@ class LinearObjective(Objective):
             sums["gram"] = self.zeros(self.outputs, self.width, self.width)
         return sums
 
+    def block_rows(self, x: Matrix) -> int:
+        """How many rows a pass works on at a time."""
+        if self.device.type == "cpu":
+            return max(16, int(_CPU_BLOCK_VALUES / (x.stored_per_row + self.outputs)))
+        return max(16, int(_DEVICE_BLOCK_VALUES / (x.stored_per_row + _COPIES * self.outputs)))
+
     def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
         x = rows.inputs
         dtype = x.arithmetic(request.precise)
         weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
         weights = weights.to(dtype)
         fuses = request.detail < GRAM and can_fuse(self.loss, rows, weights)
-        size = _CPU_BLOCK_VALUES if self.device.type == "cpu" else _DEVICE_BLOCK_VALUES
-        size = max(16, int(size / (x.stored_per_row + self.outputs)))
+        size = self.block_rows(x)
         if fuses and not needs_copy(x.strided, dtype):
             size = row_count(rows)
         for start in range(0, row_count(rows), size):
@@ -126,7 +132,7 @@ class LinearObjective(Objective):
             sums["gram"][output] += x.gram(h[:, output], self.zeros(1), self.wide)
 
     def _finish(
-        self, sums: Sums, request: Request, divisor: float
+        self, sums: Sums, request: Request, divisor: Tensor
     ) -> tuple[Tensor, Moments | None]:
         columns, (residual, total) = sums["columns"] / divisor, sums["totals"] / divisor
         gradient = self._unshifted_gradient(columns[0], residual, request.shift)

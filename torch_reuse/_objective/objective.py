@@ -18,6 +18,9 @@ from torch_reuse._objective.loss import Loss
 # How much curvature a pass gathers besides the gradient.
 GRADIENT, MOMENTS, GRAM = range(3)
 
+# Outputs evaluated at a time: what stays in a CPU's cache, and what keeps another device busy.
+_CONSTANT_BLOCK_VALUES = 1 << 16, 1 << 22
+
 Sums = dict[str, Tensor]
 
 
@@ -122,7 +125,7 @@ class Objective(ABC):
         )
 
     def new_sums(self, request: Request) -> Sums:
-        sums = {name: self.zeros() for name in ("mass", "loss", "magnitude")}
+        sums = dict(zip(("mass", "loss", "magnitude"), self.zeros(3), strict=True))
         if request.constant is not None:
             sums["constant"] = self.zeros(1 + 2 * self.outputs)
         return sums
@@ -137,7 +140,7 @@ class Objective(ABC):
     def constant_terms(self, constant: Tensor, rows: Batch) -> Tensor:
         """The summed loss, gradient and curvature of one output for all rows, concatenated."""
         sums = self.zeros(1 + 2 * self.outputs)
-        size = max(1, (1 << 16) // self.outputs)
+        size = max(1, _CONSTANT_BLOCK_VALUES[self.device.type != "cpu"] // self.outputs)
         for start in range(0, len(rows.targets), size):
             _, y, weight, offset = take(rows._replace(inputs=None), slice(start, start + size))
             z = constant.expand(len(y), -1)
@@ -151,19 +154,19 @@ class Objective(ABC):
         return sums
 
     def finish(self, sums: Sums, request: Request) -> Evaluation:
-        mass, loss, magnitude = (float(sums[name]) for name in ("mass", "loss", "magnitude"))
+        """Waits for the device once."""
+        divisor = sums["mass"] if self.loss.averages else torch.ones_like(sums["mass"])
+        gradient, moments = self._finish(sums, request, divisor)
+        terms = sums["constant"] / divisor if request.constant is not None else None
+        scalars = [sums["mass"], divisor, sums["loss"], sums["magnitude"], gradient.sum()]
+        scalars += [] if terms is None else [terms[0]]
+        mass, count, loss, magnitude, slope, *constant = torch.stack(scalars).tolist()
         if mass <= 0:
             raise ValueError("every row has weight 0 or an ignored label: there is nothing to fit")
-        divisor = mass if self.loss.averages else 1.0
-        at_constant = None
-        if request.constant is not None:
-            terms = sums["constant"] / divisor
-            at_constant = (float(terms[0]), *terms[1:].reshape(2, -1))
-        gradient, moments = self._finish(sums, request, divisor)
-        if not math.isfinite(loss + float(gradient.sum())):
-            loss = math.inf
-        rounding = self._resolution(request) * magnitude / divisor
-        return Evaluation(loss / divisor, rounding, gradient, divisor, moments, at_constant)  # type: ignore[arg-type]
+        loss = loss / count if math.isfinite(loss + slope) else math.inf
+        rounding = self._resolution(request) * magnitude / count
+        at_constant = None if terms is None else (*constant, *terms[1:].reshape(2, -1))
+        return Evaluation(loss, rounding, gradient, count, moments, at_constant)
 
     @abstractmethod
     def _encode_inputs(self, inputs: object) -> object: ...
@@ -173,7 +176,7 @@ class Objective(ABC):
 
     @abstractmethod
     def _finish(
-        self, sums: Sums, request: Request, divisor: float
+        self, sums: Sums, request: Request, divisor: Tensor
     ) -> tuple[Tensor, Moments | None]: ...
 
     @abstractmethod
