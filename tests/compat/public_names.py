@@ -52,8 +52,10 @@ def arguments(thing):
     return found
 
 
-def breaks(old, new):
+def breaks(old, new, automatic=()):
     """The ways in which a call that suited the arguments ``old`` may not suit ``new``."""
+    to_none = {name for name in automatic if f"{name}=None" in new}
+    old = [f"{name}=None" if (name := one.partition("=")[0]) in to_none else one for one in old]
     old_order, new_order = (
         [one.partition("=")[0] for one in [*given, "*"][: [*given, "*"].index("*")] if one != "**"]
         for given in (old, new)

@@ -8,6 +8,13 @@ from public_names import breaks, describe
 
 RECORDS = sorted(Path(__file__).parent.glob("*/names.json"))
 
+# Defaults that were changed on purpose to None, which lets the solver choose. The old values work.
+NOW_AUTOMATIC = {
+    "torch_reuse.games.solve_game": {"method", "mode"},
+    "torch_reuse.mdp.solve_average_reward": {"sub_solver", "mode"},
+    "torch_reuse.mdp.solve_discounted": {"sub_solver", "mode"},
+}
+
 
 def test_no_public_name_or_argument_is_lost():
     present, faults = describe(), []
@@ -16,7 +23,8 @@ def test_no_public_name_or_argument_is_lost():
             if name not in present:
                 faults.append(f"{name} is gone")
             elif arguments is not None:
-                faults += [f"{name} {fault}" for fault in breaks(arguments, present[name] or [])]
+                found = breaks(arguments, present[name] or [], NOW_AUTOMATIC.get(name, ()))
+                faults += [f"{name} {fault}" for fault in found]
     assert RECORDS and not faults
 
 
