@@ -14,10 +14,11 @@ from torch import nn
 from torch_reuse import _kernels, losses
 from torch_reuse._data import fingerprint
 from torch_reuse._data.batch import Batch, as_column
-from torch_reuse._data.matrices import hashing
+from torch_reuse._data.matrices import as_matrix, hashing
 from torch_reuse._fit.problem import build_objective
-from torch_reuse._kernels import elementary, threads
+from torch_reuse._kernels import dense, elementary, simd, threads
 from torch_reuse._objective import linear
+from torch_reuse._objective.criteria import as_loss
 from torch_reuse._objective.objective import MOMENTS, Request
 
 
@@ -90,6 +91,57 @@ def test_sparse_kernels(monkeypatch, outputs):
     assert_paths_agree(monkeypatch, (x * (x > 0.5)).to_sparse(), outputs, True, True)
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_rows_are_read_where_they_lie(dtype):
+    x = torch.randn(300, 37, generator=torch.Generator().manual_seed(1)).to(dtype)
+    x[0, :3] = torch.tensor([6e-8, -2e-5, 0])  # denormal in float16
+    assert dense.reads(x, torch.float32) or not simd.READS_FLOAT16
+    sums, expected = (evaluate(nn.MSELoss(), rows, 2, False, True) for rows in (x, x.float()))
+    assert all(torch.equal(sums[name], expected[name]) for name in sums)
+
+
+def test_a_pass_with_hundreds_of_classes():
+    x = torch.randn(333, 70, generator=torch.Generator().manual_seed(1))
+    sums = evaluate(nn.CrossEntropyLoss(), x, 203, False, True)
+    with _kernels.problem_size(lambda: 0):
+        expected = evaluate(nn.CrossEntropyLoss(), x, 203, True, True)
+    torch.testing.assert_close(sums, expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("outputs", [1, 11])
+def test_sparse_products_with_empty_and_long_rows_and_columns(compiled, outputs):
+    generator = torch.Generator().manual_seed(1)
+    x, w, r = (
+        torch.randn(shape, generator=generator, dtype=torch.float64)
+        for shape in [(1500, 40), (outputs, 40), (1500, outputs)]
+    )
+    x[:, 1:].masked_fill_(x[:, 1:] < 1, 0)
+    x[[0, 700, -1]], x[:, [5, -1]] = 0, 0
+    matrix = as_column(x.to_sparse())
+    with _kernels.problem_size(lambda: math.inf if compiled else 0):
+        for rows in (slice(None), slice(1)):
+            torch.testing.assert_close(matrix[rows].matmul(w), x[rows] @ w.T)
+            torch.testing.assert_close(matrix[rows].rmatmul(r[rows]), r[rows].T @ x[rows])
+        torch.testing.assert_close(matrix.rmatmul(r, squared=True), r.T @ x**2)
+        torch.testing.assert_close(matrix.squared_norms(w[0]), x**2 @ w[0])
+    assert torch.equal(matrix.row_hashes(), as_matrix(x).row_hashes())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_compiled_softmax_against_autograd(dtype):
+    generator = torch.Generator().manual_seed(1)
+    z = (20 * torch.randn(150, 7, generator=generator)).round()  # with ties
+    y, criterion = torch.arange(150) % 7, nn.CrossEntropyLoss(reduction="sum", ignore_index=2)
+    found = as_loss(criterion, z, y).derivatives(z.to(dtype), y, None, True)
+    total = criterion(z := z.double().requires_grad_(), y)
+    p = z.detach().softmax(1) * (y != 2)[:, None]
+    slack = {"rtol": 0, "atol": 4 * torch.finfo(dtype).eps, "check_dtype": False}
+    torch.testing.assert_close(found.total / total.detach(), torch.ones(()), **slack)
+    torch.testing.assert_close(found.residual, torch.autograd.grad(total, z)[0], **slack)
+    torch.testing.assert_close(found.curvature, p * (1 - p), **slack)
+
+
 def test_compiled_checksums_are_those_of_other_devices(monkeypatch):
     x = torch.randn(300, 131, generator=torch.Generator().manual_seed(1))
     compiled = fingerprint.input_hashes((x,))
@@ -100,7 +152,7 @@ def test_compiled_checksums_are_those_of_other_devices(monkeypatch):
 
 @pytest.mark.parametrize("loss", ["logistic", "softmax"])
 def test_columns_stored_one_after_another(loss):
-    case = make_case(loss, 60_000, 20)
+    case = make_case(loss, 110_000, 20)
     case.X = np.asfortranarray(case.X + np.float32(50))
     model, result = case.fit()
     assert result.converged and case.gap(model) < 2e-6

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch
 from torch_reuse._data.devices import plain_arithmetic
+from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.sampling import draw_sequence
 from torch_reuse._fit import records
 from torch_reuse._fit.paper_plan import PaperPlan, plan_paper
@@ -22,6 +23,8 @@ from torch_reuse._fit.problem import Problem, Watcher
 from torch_reuse._fit.report import Report, as_result
 from torch_reuse._fit.sampler import RowSampler
 from torch_reuse._fit.settings import Settings
+from torch_reuse._kernels import problem_size
+from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.model import own_evaluation
 from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Request, flatten
 from torch_reuse._objective.penalty import Penalty
@@ -80,10 +83,22 @@ class Fit:
             self.parameters.check()
         self._since = time.perf_counter()
         try:
-            with plain_arithmetic(self.parameters.trained()[0].device), own_evaluation():
+            device = self.parameters.trained()[0].device
+            with plain_arithmetic(device), own_evaluation(), problem_size(self._pass_values):
                 yield
         finally:
             self.seconds += time.perf_counter() - self._since
+
+    def _pass_values(self) -> float:
+        """About how many features and outputs a pass handles. A stream may be of any length."""
+        problem, source = self.problem, self.problem.source
+        if not hasattr(problem, "objective") or not source.random_access:
+            return math.inf
+        objective, width = problem.objective, 0.0
+        if isinstance(objective, LinearObjective):
+            bare = objective.head.bare
+            width = as_matrix(problem.sample.inputs).row_cost if bare else objective.width
+        return (source.size or 0) * (width + objective.outputs)
 
     @property
     def request(self) -> Request:

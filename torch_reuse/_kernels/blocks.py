@@ -22,19 +22,28 @@ from torch_reuse._kernels.simd import (
 )
 from torch_reuse._kernels.tiles import STRIP_BYTES
 
+# Beyond this, the weights outweigh a block of rows, so it is they that are read only once.
+_MANY_OUTPUTS = 64
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    total = np.dtype(dtype).itemsize * math.prod(shape)
+    memory = np.zeros(total + LINE_BYTES, np.uint8)
+    start = -memory.__array_interface__["data"][0] % LINE_BYTES
+    return memory[start : start + total].view(dtype).reshape(shape)
+
 
 def padded_zeros(leading: tuple[int, ...], width: int, dtype: Any) -> np.ndarray:
     """Aligned rows of whole strips. An odd number of lines a row spreads them over the cache."""
     size = np.dtype(dtype).itemsize
     lines = -(-width * size // STRIP_BYTES) * STRIP_BYTES // LINE_BYTES | 1
-    total = LINE_BYTES * lines * math.prod(leading)
-    memory = np.zeros(total + LINE_BYTES, np.uint8)
-    start = -memory.__array_interface__["data"][0] % LINE_BYTES
-    return memory[start : start + total].view(dtype).reshape(*leading, -1)
+    return aligned_zeros((*leading, lines * LINE_BYTES // size), dtype)
 
 
 def block_rows(row_bytes: int, outputs: int) -> int:
     """One output's block fits the first-level cache. More outputs need more rows to share."""
+    if outputs > _MANY_OUTPUTS:
+        return 128 if row_bytes <= 4096 else 64
     if outputs > 2:
         return 64 if row_bytes <= 2560 else 32
     return 64 if row_bytes <= 256 else 32 if row_bytes <= 768 else 8 if row_bytes <= 4096 else 4
@@ -85,13 +94,15 @@ def margins(block: Any, count: int, width: int, w: Any, z: Any, fetch: Any) -> N
     steps, group = -(-width * item_bytes(w) // VECTOR_BYTES), _group(len(w), tiles.MOST_DOTS)
     cursor, iterations = fetch[0], -(-count // 4) * -(-len(w) // group) * steps
     step = min(-((cursor - fetch[1]) // iterations), tiles.LONGEST_STEP)
-    for i in range(0, count, 4):
-        rows = block[0] + i * block[1], block[1]
-        for k in range(0, len(w), group):
-            weights = address_of(w) + k * w.strides[0], w.strides[0]
-            out = z[0] + k * z[1] + i * item_bytes(w), z[1]
-            tiles.dots(w, rows, weights, out, min(group, len(w) - k), steps, (cursor, step))
-            cursor += step * steps
+    span = group if len(w) > _MANY_OUTPUTS else len(w)
+    for first in range(0, len(w), span):
+        for i in range(0, count, 4):
+            rows = block[0] + i * block[1], block[1]
+            for k in range(first, min(first + span, len(w)), group):
+                weights = address_of(w) + k * w.strides[0], w.strides[0]
+                out = z[0] + k * z[1] + i * item_bytes(w), z[1]
+                tiles.dots(w, rows, weights, out, min(group, len(w) - k), steps, (cursor, step))
+                cursor += step * steps
 
 
 @part

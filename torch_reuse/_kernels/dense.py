@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_reuse._kernels import blocks, simd
@@ -14,7 +15,9 @@ from torch_reuse._kernels.threads import split_rows
 
 # Partial sums in the arithmetic's dtype are moved into float64 after this many rows.
 _FLUSH_ROWS = 1024
-_TASKS_PER_THREAD = 4
+# Several tasks a thread even out their speeds, but each needs sums as large as the weights.
+_TASKS_PER_THREAD, _FEW_WEIGHTS = 4, 1 << 15
+_STAND_INS = {torch.float16: torch.uint16, torch.bfloat16: torch.int16}
 
 
 @compiled
@@ -45,9 +48,16 @@ def _sweep(x: Any, model: Any, step: Any, scratch: Any, vectors: Any) -> None:
                         partial[level * outputs + k, j] = 0
 
 
+def reads(x: Tensor, dtype: torch.dtype) -> bool:
+    """Whether a pass in ``dtype`` can read ``x`` where it lies."""
+    widens = x.dtype == torch.bfloat16 or (x.dtype == torch.float16 and simd.READS_FLOAT16)
+    fills_vector = x.shape[1] * dtype.itemsize >= simd.VECTOR_BYTES
+    return x.is_contiguous() and (x.dtype in (torch.float32, dtype) or (widens and fills_vector))
+
+
 def fused_pass(x: Tensor, job: Job) -> tuple[np.ndarray, np.ndarray]:
-    """For contiguous rows of float32, or of the weights' dtype."""
-    values, weights = x.numpy(), job.weights.numpy()
+    x = x if reads(x, job.weights.dtype) else x.to(job.weights.dtype).contiguous()
+    values, weights = x.view(_STAND_INS.get(x.dtype, x.dtype)).numpy(), job.weights.numpy()
     (outputs, width), dtype = weights.shape, weights.dtype
     padded = blocks.padded_zeros((outputs + 1,), width, dtype)
     padded[:-1, :width], padded[-1, :width] = weights, 0 if job.shift is None else job.shift.numpy()
@@ -56,7 +66,8 @@ def fused_pass(x: Tensor, job: Job) -> tuple[np.ndarray, np.ndarray]:
 
     def kernel(span: slice, step: Any, vectors: np.ndarray) -> None:
         work = blocks.padded_zeros((rows + job.depth * outputs,), width, dtype)
-        scratch = work[:rows], work[rows:], np.zeros((3, outputs, rows), dtype)
+        scratch = work[:rows], work[rows:], blocks.aligned_zeros((3, outputs, rows), dtype)
         _sweep(values[span], model, step, scratch, vectors)
 
-    return job.run(kernel, split_rows(len(x), weights.size, _TASKS_PER_THREAD), rows)
+    per_thread = _TASKS_PER_THREAD if weights.size <= _FEW_WEIGHTS else 1
+    return job.run(kernel, split_rows(len(x), weights.size, per_thread), rows)

@@ -13,9 +13,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from numba import carray, types
+from numba import types
 from numba.core.ccallback import CFunc
 from numba.extending import overload, register_jitable
 from torch import Tensor
@@ -34,10 +33,10 @@ subformula = register_jitable(**_INLINE)  # marks a function that formulas call
 class KernelForm(NamedTuple):
     """A loss on some rows, as kernels take it. One column of weights serves every output."""
 
-    address: int  # of the compiled formula
+    address: int | None  # of the compiled formula; None for cross-entropy with class labels
     parameter: float
     targets: Tensor
-    weights: Tensor | None
+    weights: Any  # a tensor, or None
 
 
 def exp(x: Any) -> Any:
@@ -59,7 +58,7 @@ overload(where, _INLINE)(lambda condition, x, y: lambda condition, x, y: x if co
 
 
 def _compile(block: Any, inlines: Any) -> Any:
-    function = CFunc(block, (_ARGUMENTS, types.void), {}, dict(_OPTIONS))
+    function = CFunc(block, (_ARGUMENTS, types.void), {}, {"_nrt": False, **_OPTIONS})
     if inlines.__module__.startswith("torch_reuse."):  # what other code inlines is unknown
         keep_on_disk(function, block, inlines)
     function.compile()
@@ -81,37 +80,21 @@ def pointwise(formula: Callable[..., Any]) -> Any:
     return _compile(block, formula)
 
 
-def _softmax(classes: int, rows: int, _: float, logits: Any, labels: Any, out: Any) -> None:
-    """The first output holds each row's label, and gets its loss."""
-    simd.prefer_wide()
-    z, terms = carray(logits, (classes, rows)), carray(out, (3, classes, rows))
-    top, ties, rest, r, h = terms[2, 0], terms[2, 1], terms[0, 1], terms[1], terms[2]
-    for i in range(rows):
-        top[i], ties[i], rest[i] = z[0, i], -1.0, 0.0
-    for k in range(1, classes):
-        for i in range(rows):
-            top[i] = z[k, i] if z[k, i] > top[i] else top[i]
-    # The largest term is 1. Summing the rest apart keeps 1 - p accurate where p is nearly 1.
+def _probabilities(classes: int, rows: int, _: float, z: Any, y: Any, out: Any) -> None:
+    top, total = z[0], 0.0
     for k in range(classes):
-        for i in range(rows):
-            r[k, i] = term = elementary.exp(z[k, i] - top[i])
-            ties[i] += 1.0 if term == 1 else 0.0
-            rest[i] += 0.0 if term == 1 else term
-    for i in range(rows):
-        rest[i] += ties[i]
-        out[i] = math.log1p(rest[i]) + (top[i] - z[np.intp(labels[i]), i])
+        top = max(top, z[k])
     for k in range(classes):
-        for i in range(rows):
-            scale = 1 / (1 + rest[i])
-            p, others = r[k, i] * scale, (rest[i] + (1 - r[k, i])) * scale
-            r[k, i], h[k, i] = -others if labels[i] == k else p, p * others
-    for i in range(rows):
-        rest[i] = 0.0
+        out[classes + k] = math.exp(z[k] - top)
+        total += out[classes + k]
+    for k in range(classes):
+        out[classes + k] /= total
 
 
 @cache
-def softmax() -> Any:
-    return _compile(_softmax, _softmax)
+def probabilities() -> Any:
+    """For one row: its softmax as the residual, which is right up to a constant."""
+    return _compile(_probabilities, _probabilities)
 
 
 def evaluate(formula: Callable[..., Any], parameter: float, z: Tensor, y: Tensor) -> Tensor:

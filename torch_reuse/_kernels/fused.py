@@ -10,11 +10,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 from torch import Tensor
 
-from torch_reuse._kernels import simd
+from torch_reuse._kernels import simd, softmax
 from torch_reuse._kernels.formulas import KernelForm
-from torch_reuse._kernels.jit import inlined, part
+from torch_reuse._kernels.jit import PART_OPTIONS, inlined, part
 from torch_reuse._kernels.threads import run_tasks
 
 # Smaller factors of float32 products become 0, since arithmetic on denormals is slow.
@@ -51,15 +53,23 @@ class Job(NamedTuple):
             _ABSENT if side is None else side.reshape(len(side), -1).double().contiguous().numpy()
             for side in (self.loss.targets, self.loss.weights, self.offset)
         ]
-        model = self.loss.address, self.loss.parameter, self.bias.contiguous().numpy()
+        model = (
+            self.loss.address,
+            self.loss.parameter,
+            self.bias.contiguous().numpy(),
+            self.depth > 1,
+        )
         # The gap keeps tasks off each other's cache lines.
         scalars = np.zeros((len(spans), 4 + 16 // outputs, outputs))
         vectors = np.zeros((len(spans), self.depth, outputs, width))
 
         def task(index: int) -> None:
-            wide = np.zeros((7, outputs, block_rows))
-            wide[2] = 1.0  # the rows' weights, if they have none
-            step = (*(side[spans[index]] for side in sides), *model, wide, scalars[index])
+            if self.loss.address is None:
+                work = np.zeros((4, block_rows), self.weights.numpy().dtype)
+            else:
+                work = np.zeros((7, outputs, block_rows))
+                work[2] = 1.0  # the rows' weights, if they have none
+            step = (*(side[spans[index]] for side in sides), *model, work, scalars[index])
             kernel(spans[index], step, vectors[index])
 
         run_tasks(task, len(spans))
@@ -73,28 +83,57 @@ def _flushed(value: float, like: Any) -> float:
 
 
 @part
-def _gather(source: Any, first: int, count: int, out: Any, outputs: int) -> None:
+def _gather(source: Any, first: int, count: int, out: Any) -> None:
     """``out = source[first : first + count].T``. One column serves every output."""
-    for k in range(outputs if len(source) else 0):
+    for k in range(len(out) if len(source) else 0):
         column = min(k, source.shape[1] - 1)
         for i in range(count):
             out[k, i] = source[first + i, column]
 
 
-@part
 def loss_step(step: Any, first: int, count: int, block: Any) -> None:
     """Add the loss of ``count`` rows to the sums, from row ``first`` of the task's span on.
 
-    ``block`` has shape (3, outputs, block_rows). Its last part holds the margins, without the
-    bias. The first two get the weighted residuals and curvatures.
+    ``block`` has shape (3, outputs, block_rows) and the weights' dtype. Its last part holds the
+    margins, without the bias. The first gets the weighted residuals and, in a job deeper than 1,
+    the second the curvatures. For compiled code only.
     """
+    raise NotImplementedError
+
+
+@overload(loss_step, PART_OPTIONS, strict=False)
+def _choose_step(step: Any, first: int, count: int, block: Any) -> Any:
+    return _softmax_step if step[3] == types.none else _pointwise_step
+
+
+def _softmax_step(step: Any, first: int, count: int, block: Any) -> None:
     simd.prefer_wide()
-    y, weight, offset, formula, parameter, bias, wide, scalars = step
+    labels, mass, offset, _, _, bias, curved, work, scalars = step
+    for k in range(len(bias)):
+        constant = block.dtype.type(bias[k])
+        for i in range(count):
+            block[2, k, i] += constant
+        for i in range(count if len(offset) else 0):
+            block[2, k, i] += offset[first + i, min(k, offset.shape[1] - 1)]
+    loss = softmax.block_terms(block, count, labels[first:, 0], mass[first:, 0], work, curved)
+    scalars[0, 0] += loss
+    scalars[1, 0] += loss
+    for level in range(1 + curved):
+        for k in range(len(bias)):
+            total = block.dtype.type(0)
+            for i in range(count):
+                total += block[level, k, i]
+            scalars[2 + level, k] += total
+
+
+def _pointwise_step(step: Any, first: int, count: int, block: Any) -> None:
+    simd.prefer_wide()
+    y, weight, offset, formula, parameter, bias, _, wide, scalars = step
     _, outputs, rows = block.shape
     z, targets, shares, offsets, terms = wide[0], wide[1], wide[2], wide[3], wide[4:]
-    _gather(y, first, count, targets, y.shape[1])
-    _gather(weight, first, count, shares, outputs)
-    _gather(offset, first, count, offsets, outputs)
+    _gather(y, first, count, targets)
+    _gather(weight, first, count, shares)
+    _gather(offset, first, count, offsets)
     for k in range(outputs):
         for i in range(rows):
             z[k, i] = block[2, k, i] + (bias[k] + offsets[k, i])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -11,17 +12,24 @@ from typing import Any
 
 import numba
 from numba.core import caching
+from tqdm import tqdm
 
 # No "nnan" or "ninf": an overflow or a bad row must reach the sums, where the solver looks for it.
 OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 # Without the runtime, views of arrays cost no atomic reference counts.
-_PART = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+PART_OPTIONS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
 
 
 @cache
 def _digest(*others: str) -> str:
     files = [*sorted(Path(__file__).parent.glob("*.py")), *map(Path, others)]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+@cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        tqdm.write("torch_reuse: compiling CPU kernels, which later runs will reuse", sys.stderr)
 
 
 class _DiskCache(caching.FunctionCache):
@@ -35,7 +43,9 @@ class _DiskCache(caching.FunctionCache):
 
     def load_overload(self, *arguments: Any) -> Any:
         with suppress(Exception):  # a damaged file can raise anything
-            return super().load_overload(*arguments)
+            if (found := super().load_overload(*arguments)) is not None:
+                return found
+        _announce()
         return None
 
     def save_overload(self, *arguments: Any) -> None:
@@ -58,9 +68,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def part(function: Callable[..., Any]) -> Callable[..., Any]:
     """A piece of a kernel, never called from Python. It may not allocate."""
-    return numba.njit(**_PART, **OPTIONS)(function)
+    return numba.njit(**PART_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A :func:`part` that must dissolve into its caller for that to vectorise."""
-    return numba.njit(forceinline=True, **_PART, **OPTIONS)(function)
+    return numba.njit(forceinline=True, **PART_OPTIONS)(function)

@@ -15,11 +15,13 @@ from torch_reuse._kernels.threads import run_tasks, split_rows
 
 # Weights much larger than this fall out of a core's cache, and a blocked product does better.
 _MOST_WEIGHTS = 1 << 17
+# Up to this width a block of rows stays there instead, however many outputs there are.
+_MOST_COLUMNS = 2048
 _FEWEST_VALUES = 1 << 18
 
 
 def weights_fit(outputs: int, width: int) -> bool:
-    return outputs == 1 or outputs * width <= _MOST_WEIGHTS
+    return outputs == 1 or width <= _MOST_COLUMNS or outputs * width <= _MOST_WEIGHTS
 
 
 def suits(x: Tensor, outputs: int = 1) -> bool:

@@ -1,7 +1,8 @@
 """The processor's vectors, for numba, whose own vectoriser keeps too little in registers.
 
 Memory is named by its address in bytes, and nothing is checked. ``like`` is any array of the dtype
-that is stored there.
+that is stored there. numba has no 16-bit floats, so uint16 stands for float16, and int16 for
+bfloat16.
 """
 
 from __future__ import annotations
@@ -16,18 +17,17 @@ from numba.extending import intrinsic
 
 LINE_BYTES = 64
 _I32 = ir.IntType(32)
+_FUSED = ["contract"]
 
 
-def _registers() -> tuple[int, int]:
-    """Their size and number. numba's disk cache is keyed by the same features."""
-    chosen = config.CPU_FEATURES
-    features = (get_host_cpu_features() if chosen is None else chosen).split(",")
-    if "+avx512f" in features:
-        return 64, 32
-    return (32, 16) if "+avx" in features else (16, 32 if "+neon" in features else 16)
-
-
-VECTOR_BYTES, REGISTERS = _registers()
+# numba's disk cache is keyed by the same features.
+_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(
+    ","
+)
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
+REGISTERS = 32 if "+avx512f" in _FEATURES or "+neon" in _FEATURES else 16
+# Without these, LLVM would call a function that numba does not link.
+READS_FLOAT16 = "+f16c" in _FEATURES or "+fp-armv8" in _FEATURES
 
 
 class Vectors:
@@ -47,6 +47,19 @@ class Vectors:
         pointer = self.builder.inttoptr(address, (kind or self.kind).as_pointer())
         return self.builder.load(pointer, align=1)
 
+    def load_widened(self, address: Any, dtype: Any) -> Any:
+        def vector(element: Any) -> Any:
+            return ir.VectorType(element, self.lanes)
+
+        if dtype == types.int16:  # the upper half of a float32
+            bits = self.builder.zext(self.load(address, vector(ir.IntType(16))), vector(_I32))
+            bits = self.builder.shl(bits, vector(_I32)([16] * self.lanes))
+            value = self.builder.bitcast(bits, vector(ir.FloatType()))
+        else:
+            element = {16: ir.HalfType, 32: ir.FloatType, 64: ir.DoubleType}[dtype.bitwidth]
+            value = self.load(address, vector(element()))
+        return self.builder.fpext(value, self.kind)
+
     def store(self, address: Any, value: Any) -> None:
         self.builder.store(value, self.builder.inttoptr(address, value.type.as_pointer()), align=1)
 
@@ -62,8 +75,8 @@ class Vectors:
 
     def add_product(self, slot: Any, a: Any, b: Any) -> None:
         builder = self.builder
-        product = builder.fmul(a, b, flags=["contract"])
-        builder.store(builder.fadd(product, builder.load(slot), flags=["contract"]), slot)
+        product = builder.fmul(a, b, flags=_FUSED)
+        builder.store(builder.fadd(product, builder.load(slot), flags=_FUSED), slot)
 
     def sums(self, a: Any, b: Any, c: Any, d: Any) -> Any:
         """The sum of each of four vectors. Folding them together shares the shuffles."""
@@ -116,12 +129,35 @@ def copy_vector(_: Any, source: Any, like: Any, minus: Any, times: Any, target: 
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vectors = Vectors(context, builder, times)
-        stored = ir.VectorType(context.get_value_type(like.dtype), vectors.lanes)
-        value = builder.fpext(vectors.load(arguments[0], stored), vectors.kind)
+        value = vectors.load_widened(arguments[0], like.dtype)
         value = builder.fsub(value, vectors.load(arguments[2]))
         vectors.store(arguments[4], builder.fmul(value, vectors.spread(arguments[3])))
 
     return types.none(types.intp, like, types.intp, times, types.intp), build
+
+
+@intrinsic
+def add_multiple(_: Any, target: Any, source: Any, factor: Any, ahead: Any) -> Any:
+    """``target += factor * source`` for one vector of float64. ``ahead`` is prefetched."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vectors = Vectors(context, builder, types.float64)
+        vectors.prefetch(arguments[3])
+        product = builder.fmul(
+            vectors.load(arguments[1]), vectors.spread(arguments[2]), flags=_FUSED
+        )
+        vectors.store(arguments[0], builder.fadd(vectors.load(arguments[0]), product, flags=_FUSED))
+
+    return types.none(types.intp, types.intp, types.float64, types.intp), build
+
+
+@intrinsic
+def copy_bytes(_: Any, source: Any, target: Any, count: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        source, target = (builder.inttoptr(at, cgutils.voidptr_t) for at in arguments[:2])
+        cgutils.raw_memcpy(builder, target, source, arguments[2], 1)
+
+    return types.none(types.intp, types.intp, types.intp), build
 
 
 @intrinsic
@@ -154,11 +190,12 @@ def prefer_wide(_: Any) -> Any:
 
 @intrinsic
 def power_of_two(_: Any, exponent: Any) -> Any:
-    """For a whole float64 exponent from -1022 to 1023."""
+    """For a whole float32 or float64 exponent whose power is a normal number of that dtype."""
+    bias, digits = (127, 23) if exponent == types.float32 else (1023, 52)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        whole = ir.IntType(64)
-        biased = builder.add(builder.sext(builder.fptosi(arguments[0], _I32), whole), whole(1023))
-        return builder.bitcast(builder.shl(biased, whole(52)), ir.DoubleType())
+        whole = ir.IntType(exponent.bitwidth)
+        biased = builder.add(builder.sext(builder.fptosi(arguments[0], _I32), whole), whole(bias))
+        return builder.bitcast(builder.shl(biased, whole(digits)), arguments[0].type)
 
-    return types.float64(types.float64), build
+    return exponent(exponent), build

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch
+from torch_reuse._kernels.dense import reads
 from torch_reuse._kernels.fused import Job
 from torch_reuse._objective.loss import Loss
 from torch_reuse._objective.objective import Sums
@@ -16,7 +17,7 @@ def can_fuse(loss: Loss, rows: Batch, weights: Tensor) -> bool:
 
 
 def needs_copy(x: Tensor | None, dtype: torch.dtype) -> bool:
-    return x is not None and (not x.is_contiguous() or x.dtype not in (torch.float32, dtype))
+    return x is not None and not reads(x, dtype)
 
 
 def add_fused(

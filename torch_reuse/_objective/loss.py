@@ -39,6 +39,7 @@ class Loss(ABC):
         smoothness: a bound on the curvature, if one is known.
         classifies: whether the loss tends to 0 along a ray that separates the classes.
         shift_invariant: whether adding one number to all outputs changes nothing.
+        ignore_index: the label of rows that do not count, if there is one.
         domain: the legal targets, in words.
         dtype: the precision it is evaluated in, if that is not the caller's choice.
     """
@@ -49,6 +50,7 @@ class Loss(ABC):
     smoothness: float | None = None
     classifies = False
     shift_invariant = False
+    ignore_index: int | None = None
     domain = "finite"
     dtype: torch.dtype | None = None
 

@@ -90,7 +90,7 @@ class Formula(Elementwise):
         """The best predictor for each target. It may be infinite."""
 
     def terms(self, z: Tensor, y: Tensor, curvature: bool) -> Any:
-        if _kernels.enabled(z.device):
+        if _kernels.worthwhile(z.device):
             return formulas.evaluate(self.formula, self.parameter, z, y)
         return self.formula(z, y, self.parameter)
 

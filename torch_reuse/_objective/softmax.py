@@ -9,18 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_reuse import _kernels
 from torch_reuse._data.devices import wide_dtype
-from torch_reuse._kernels import formulas
+from torch_reuse._kernels import formulas, softmax
+from torch_reuse._kernels.elementary import NARROW_TAIL
 from torch_reuse._kernels.formulas import KernelForm
 from torch_reuse._objective.loss import Derivatives, Loss, per_output, wide_sum
 
-# The log of the least probability kept. Products with it stay clear of the slow denormals.
-_NARROW_TAIL, _WIDE_TAIL = -60.0, -600.0
+_WIDE_TAIL = 10 * NARROW_TAIL
 
 
 def _exponentials(below: Tensor, factors: int = 1) -> Tensor:
     """``exp(below)``, or 0 where a product of that many such factors would be negligible."""
-    tail = (_WIDE_TAIL if below.dtype == torch.float64 else _NARROW_TAIL) / factors
+    tail = (_WIDE_TAIL if below.dtype == torch.float64 else NARROW_TAIL) / factors
     return torch.threshold_(below.clamp(min=tail - 1).exp_(), math.exp(tail), 0.0)
 
 
@@ -38,7 +39,7 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
                 "BCEWithLogitsLoss"
             )
         self.classes, self._weight = classes, weight
-        self._smoothing, self._ignored = smoothing, ignore_index
+        self._smoothing, self.ignore_index = smoothing, ignore_index
         self.smoothness = (1.0 if weight is None else float(weight.max())) / 2
         self.domain = f"whole class labels from 0 to {classes - 1}, or class probabilities"
 
@@ -63,18 +64,22 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
         y = self.encode(targets)
         if y.ndim == 2:
             return ~(torch.isfinite(y) & (y >= 0))
-        outside = ((y < 0) | (y >= self.classes)) & (y != self._ignored)
+        outside = ((y < 0) | (y >= self.classes)) & (y != self.ignore_index)
         return outside | (y != targets.reshape(-1))
 
     def row_mass(self, y: Tensor) -> Tensor | float:
         if y.ndim == 2:
             return 1.0
-        counted = y != self._ignored
+        counted = y != self.ignore_index
         return counted if self._weight is None else counted * self._weight[y * counted]
+
+    def _is_hard(self, y: Tensor) -> bool:
+        """Whether each row's whole mass lies on one class."""
+        return y.ndim == 1 and not self._smoothing
 
     def _mass(self, y: Tensor, weight: Tensor | None) -> Tensor:
         """Each row's ``sum(t)``, as a column."""
-        if y.ndim == 2 or self._smoothing:
+        if not self._is_hard(y):
             return self._wide_targets(y, weight).sum(1, keepdim=True)
         mass = torch.as_tensor(self.row_mass(y), device=y.device)
         return (mass if weight is None else mass * weight)[:, None]
@@ -86,15 +91,15 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
     def kernel_form(
         self, y: Tensor, weight: Tensor | None, differences: bool = False
     ) -> KernelForm | None:
-        hard = y.ndim == 1 and not self._smoothing
-        if not (hard or differences):
+        if not (differences or self._is_hard(y)):
             return None
         mass = self._mass(y, weight)
-        labels = y[:, None] * (mass != 0) if hard else torch.zeros_like(mass)
-        return KernelForm(formulas.softmax().address, 0.0, labels, mass)
+        if differences:
+            return KernelForm(formulas.probabilities().address, 0.0, torch.zeros_like(mass), mass)
+        return KernelForm(None, 0.0, y[:, None] * (mass != 0), mass)
 
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
-        if y.ndim == 1 and not self._smoothing:
+        if self._is_hard(y):
             return wide_sum(y[:0])
         t = self._wide_targets(y, weight)
         return torch.special.entr(t).sum() - torch.special.entr(t.sum(1)).sum()
@@ -104,7 +109,7 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
             share = like.new_ones(()) if weight is None else weight.to(like.dtype)[:, None]
             t = y.to(like.dtype) * share
         else:
-            counted = y != self._ignored
+            counted = y != self.ignore_index
             share = (counted if weight is None else counted * weight).to(like.dtype)[:, None]
             t = torch.zeros_like(like).scatter_(1, (y * counted)[:, None], share)
         if self._smoothing:
@@ -114,16 +119,33 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
     def derivatives(
         self, z: Tensor, y: Tensor, weight: Tensor | None, curvature: bool = False
     ) -> Derivatives:
-        t = self.soft_targets(y, weight, z)
+        hard = self.kernel_form(y, weight)
+        if hard and z.dtype.itemsize >= 4 and _kernels.worthwhile(z.device):
+            total, stack = softmax.evaluate(z, hard.targets, hard.weights, curvature)
+            return Derivatives(total, total, stack[0], stack[1] if curvature else None)
         # Spelled out, since torch's own softmax is slow over few classes.
         below = z - z.amax(1, keepdim=True)
-        terms, mass = _exponentials(below), t.sum(1, keepdim=True)
+        terms = _exponentials(below)
         # The largest term is 1. Summing the rest apart keeps 1 - p accurate where p is nearly 1.
-        rest = terms.frac().sum(1, keepdim=True) + (terms.floor().sum(1, keepdim=True) - 1)
-        total = wide_sum(mass * rest.log1p() - (t * below).sum(1, keepdim=True))
-        others, p = (1 - terms).add_(rest).div_(1 + rest), terms.div_(1 + rest)
-        residual = (mass - t).mul_(p).addcmul_(t, others, value=-1)
-        return Derivatives(total, total, residual, others.mul_(p).mul_(mass) if curvature else None)
+        rest = terms.frac().sum(1, keepdim=True)
+        rest += (terms.sum(1, keepdim=True) - rest).round_() - 1
+        scale = 1 / (1 + rest)
+
+        def others(chosen: Tensor) -> Tensor:
+            return (1 - chosen).add_(rest).mul_(scale)
+
+        if hard:
+            labels, mass = hard.targets, hard.weights.to(z.dtype)
+            total = wide_sum(mass * (rest.log1p() - below.gather(1, labels)))
+            at_label = -mass * others(terms.gather(1, labels))
+            residual = (terms * (mass * scale)).scatter_(1, labels, at_label)
+        else:
+            t = self.soft_targets(y, weight, z)
+            mass = t.sum(1, keepdim=True)
+            total = wide_sum(mass * rest.log1p() - (t * below).sum(1, keepdim=True))
+            residual = (mass - t).mul_(terms).mul_(scale).addcmul_(t, others(terms), value=-1)
+        second = others(terms).mul_(terms).mul_(mass * scale) if curvature else None
+        return Derivatives(total, total, residual, second)
 
     def hessian(
         self, z: Tensor, y: Tensor, weight: Tensor | None, diagonal: Tensor

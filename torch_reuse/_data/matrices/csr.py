@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torch_reuse import _kernels
 from torch_reuse._data.devices import transfer, wide_dtype
 from torch_reuse._data.matrices.hashing import multipliers, scramble
 from torch_reuse._data.matrices.matrix import Matrix
 from torch_reuse._kernels import sparse
-from torch_reuse._kernels.threads import run_tasks
+from torch_reuse._kernels.fused import Job
 
 # An entry is read through its index and summed in float64, which takes as long as this many values.
 _ENTRY_COST = 8
-_ENTRIES_PER_TASK = 1 << 16
+# A GPU adds up each run of entries in one thread, so longer columns are cut into runs this long.
+_RUN = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +117,6 @@ class CSR(Matrix):
         """The row of each stored value."""
         return torch.repeat_interleave(self.starts.diff().long(), output_size=len(self.values))
 
-    def row_sums(self, per_entry: Tensor) -> Tensor:
-        sums = per_entry.new_zeros((len(self), *per_entry.shape[1:]))
-        return sums.index_add_(0, self.entry_rows(), per_entry)
-
     def dense(self, dtype: torch.dtype) -> Tensor:
         block = torch.zeros(self.shape, dtype=dtype, device=self.device)
         return block.index_put_((self.entry_rows(), self.columns.long()), self.values.to(dtype))
@@ -125,51 +124,72 @@ class CSR(Matrix):
     def as_input(self, dtype: torch.dtype) -> Tensor:
         indices = torch.stack([self.entry_rows(), self.columns.long()])
         values = self.values.to(dtype)
-        return torch.sparse_coo_tensor(indices, values, self.shape, check_invariants=False)
+        return torch.sparse_coo_tensor(
+            indices, values, self.shape, device=self.device, check_invariants=False
+        )
 
-    def _tasks(self) -> list[tuple[slice, tuple[Any, Any, Any]]]:
-        count = max(1, min(torch.get_num_threads(), len(self.values) // _ENTRIES_PER_TASK))
+    def _arrays(self) -> sparse.Arrays:
         values = self.values if self.dtype == torch.float64 else self.values.float()
-        starts, columns = self.starts.long().numpy(), self.columns.contiguous().numpy()
-        entries = values.contiguous().numpy()
-        ends = [len(self) * task // count for task in range(count + 1)]
-        return [
-            (slice(first, last), (starts[first : last + 1], columns, entries))
-            for first, last in zip(ends, ends[1:], strict=False)
-        ]
+        parts = self.starts.long(), self.columns, values
+        return tuple(part.contiguous().numpy() for part in parts)  # type: ignore[return-value]
+
+    def _wide_values(self, squared: bool) -> Tensor:
+        values = self.values.to(wide_dtype(self.device))
+        return values * values if squared else values
+
+    @cached_property
+    def _by_columns(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The entries' order by column, their rows, the runs' starts, each column's first run."""
+        columns, order = self.columns.sort(stable=True)
+        every = torch.arange(self.width + 1, dtype=columns.dtype, device=self.device)
+        starts = torch.searchsorted(columns, every)
+        runs = (
+            torch.cat([starts, torch.arange(0, len(order), _RUN, device=self.device)]).sort().values
+        )
+        return order, self.entry_rows()[order], runs, torch.searchsorted(runs, starts)
 
     def matmul(self, w: Tensor) -> Tensor:
-        if not _kernels.enabled(self.device):
-            return self.row_sums(self.values[:, None] * w.T[self.columns])
-        out = np.empty((len(self), len(w)))
-        tasks, across = self._tasks(), w.T.double().contiguous().numpy()
-        run_tasks(lambda i: sparse.margins(*tasks[i][1], across, out[tasks[i][0]]), len(tasks))
-        return torch.from_numpy(out)
+        if _kernels.worthwhile(self.device):
+            return sparse.margins(self._arrays(), w).T
+        return _sums(w.T, self.columns, self.starts, self._wide_values(False))
 
     def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
-        if not _kernels.enabled(self.device):
-            values = self.values.to(wide_dtype(self.device)) ** (2 if squared else 1)
-            terms = values[:, None] * r[self.entry_rows()]
-            return terms.new_zeros(self.width, r.shape[1]).index_add_(0, self.columns, terms).T
-        tasks, rows = self._tasks(), r.double().contiguous().numpy()
-        out = np.zeros((len(tasks), self.width, r.shape[1]))
-        run_tasks(
-            lambda i: sparse.correlate(*tasks[i][1], rows[tasks[i][0]], squared, out[i]), len(tasks)
-        )
-        return torch.from_numpy(out).sum(0).T if len(tasks) > 1 else torch.from_numpy(out[0]).T
+        if _kernels.worthwhile(self.device):
+            return sparse.correlate(self._arrays(), r.T, self.width, squared)
+        order, rows, runs, firsts = self._by_columns
+        partial = _sums(r, rows, runs, self._wide_values(squared)[order])
+        return _sums(partial, torch.arange(len(partial), device=self.device), firsts, None).T
 
     def squared_norms(self, scales: Tensor | None = None) -> Tensor:
-        squares = self.values.to(wide_dtype(self.device)) ** 2
-        return self.row_sums(squares if scales is None else squares * scales[self.columns])
+        squares = self._wide_values(True)
+        scales = squares.new_ones(self.width) if scales is None else scales
+        return _sums(scales[:, None], self.columns, self.starts, squares)[:, 0]
+
+    def fuses(self, outputs: int) -> bool:
+        return _kernels.worthwhile(self.device)
+
+    def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
+        self.shifted(job.shift, job.weights.dtype)
+        return sparse.fused_pass(self._arrays(), job)
 
     def row_hashes(self) -> Tensor:
-        factors = multipliers(self.width, self.device)[self.columns]
-        return self.row_sums(scramble(self.values) * factors)
+        terms = scramble(self.values) * multipliers(self.width, self.device)[self.columns]
+        return _starts(terms)[self.starts].diff().int()
 
     def first_nonfinite(self) -> tuple[int, float] | None:
         for entry in (~self.values.isfinite()).nonzero()[:1, 0].tolist():
             return int(self.entry_rows()[entry]), float(self.values[entry])
         return None
+
+
+def _sums(table: Tensor, indices: Tensor, starts: Tensor, factors: Tensor | None) -> Tensor:
+    """The sum of ``factors * table[indices]`` from each start to the next.
+
+    This takes one launch and no temporary, and unlike ``index_add_`` it adds in a fixed order.
+    """
+    table = table.to(wide_dtype(table.device)).contiguous()
+    starts = starts[:-1].to(indices.dtype)
+    return embedding_bag(indices, table, starts, mode="sum", per_sample_weights=factors)
 
 
 def _starts(counts: Tensor) -> Tensor:

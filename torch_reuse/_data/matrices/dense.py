@@ -83,13 +83,13 @@ class Dense(Matrix):
     def matmul(self, w: Tensor) -> Tensor:
         x = self.values
         # With the rows innermost, this product and the loss that follows both vectorise.
-        compiled = _kernels.enabled(x.device) and products.suits(x, len(w))
+        compiled = _kernels.worthwhile(x.device) and products.suits(x, len(w))
         return (products.margins(x, w) if compiled else w.to(x.dtype) @ x.T).T
 
     def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
         x = self.values
         r = r if r.dtype == x.dtype else hardshrink(r.to(x.dtype), NEARLY_DENORMAL)
-        if _kernels.enabled(x.device) and products.suits(x, r.shape[1]):
+        if _kernels.worthwhile(x.device) and products.suits(x, r.shape[1]):
             return products.correlate(x, r.T, squared)
         return super().rmatmul(r, squared) if squared else r.T @ x
 
@@ -104,18 +104,19 @@ class Dense(Matrix):
     def gram(
         self, weights: Tensor, centre: Tensor, dtype: torch.dtype, rows: Tensor | None = None
     ) -> Tensor:
-        if _kernels.enabled(self.device) and symmetric.suits(self.values, dtype):
+        if _kernels.worthwhile(self.device) and symmetric.suits(self.values, dtype):
             return symmetric.gram(self.values, weights.sqrt().to(dtype), centre.to(dtype), rows)
         return super().gram(weights, centre, dtype, rows)
 
     def fuses(self, outputs: int) -> bool:
         x = self.values
         by_rows = x.stride(0) >= x.stride(1) or len(x) <= _MOST_TRANSPOSED_ROWS
-        return _kernels.enabled(x.device) and by_rows and products.weights_fit(outputs, x.shape[1])
+        return (
+            _kernels.worthwhile(x.device) and by_rows and products.weights_fit(outputs, x.shape[1])
+        )
 
     def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
-        x = self.values if self.dtype == torch.float32 else self.dense(job.weights.dtype)
-        return dense.fused_pass(x.contiguous(), job)
+        return dense.fused_pass(self.values, job)
 
 
 def as_matrix(column: Tensor | Matrix) -> Matrix:

@@ -34,6 +34,6 @@ def scramble(values: Tensor) -> Tensor:
 
 def dense_hashes(block: Tensor) -> Tensor:
     factors = multipliers(block.shape[1], block.device)
-    if _kernels.enabled(block.device) and block.numel() >= _WORTH_COMPILING:
+    if _kernels.worthwhile(block.device) and block.numel() >= _WORTH_COMPILING:
         return torch.from_numpy(scrambled_products(_bits(block).numpy(), factors.numpy()))
     return scramble(block).mul_(factors).sum(1, dtype=torch.int32)
