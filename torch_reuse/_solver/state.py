@@ -63,12 +63,14 @@ class History:
     Attributes:
         x, v: the paper's iterates. ``x`` is the last sub-problem's solution.
         streak: accepted steps since momentum was last restarted.
+        anchor: of the latest SVRG epoch, while a sub-problem is under way.
     """
 
     pairs: Pairs | None = None
     x: Tensor | None = None
     v: Tensor | None = None
     streak: int = 0
+    anchor: Iterate | None = None
 
 
 @dataclass(frozen=True)
