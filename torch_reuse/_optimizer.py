@@ -61,6 +61,8 @@ class ReuseCatalyst(torch.optim.Optimizer):
             False fits on this rank alone; a process group fits on that group.
         certify: True makes ``converged`` require ``gap_bound <= tol``. By default the gap is
             certified when that is cheap or its estimate is in doubt; with False, only in doubt.
+        feature_store: a frozen backbone runs once, and features that do not fit in memory go to a
+            temporary file. This names the file's folder; False runs the backbone in every pass.
     """
 
     _paper: PaperSettings | None = None
@@ -87,6 +89,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         inner_steps: int | None = None,
         distributed: Any = None,
         certify: bool | None = None,
+        feature_store: bool | str | os.PathLike = True,
     ) -> None:
         check_model(model)
         settings = Settings(
@@ -100,6 +103,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
             inner_steps,
             self._paper,
             certify=certify,
+            feature_store=feature_store,
         )
         penalties = {
             "weight_decay": check_number("weight_decay", weight_decay),

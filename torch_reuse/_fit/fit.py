@@ -226,10 +226,13 @@ class Fit:
                 yield [self]
 
         with self.working():
-            self.catch_up()
-            last_pass = self.ranks.lead(lambda: last_pass)
-            with self.committing():
-                make_passes(schedule())
+            try:
+                self.catch_up()
+                last_pass = self.ranks.lead(lambda: last_pass)
+                with self.committing():
+                    make_passes(schedule())
+            finally:
+                self.problem.source.rest(keep=self.running)
         return self.result(limited=True)
 
     def advance(self, evaluation: Evaluation) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import get_args
 
 from torch_reuse._checks import check_count, check_number
+from torch_reuse._data.store import Where
 from torch_reuse._fit.sampler import Sampling
 from torch_reuse._solver.default import Acceleration
 from torch_reuse.framework import Mode, NoiseHook
@@ -34,6 +35,7 @@ class Settings:
     inner_steps: int | None = None
     paper: PaperSettings | None = None
     certify: bool | None = None
+    feature_store: Where = True
 
     def __post_init__(self) -> None:
         if check_number("tol", self.tol) >= 1:
