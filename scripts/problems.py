@@ -140,12 +140,12 @@ def words() -> Problem:
     return Problem("words", *_artifacts(), "logistic", 1e-6, 0.0868785958)
 
 
-@entry("tables", cap=3, seeds=3, peers=("liblinear", "skglm"))
+@entry("tables", cap=3, seeds=3, peers=("liblinear", "adelie", "skglm"))
 def words_lasso() -> Problem:
     return Problem("words-lasso", *_artifacts(), "logistic", 0, 0.1690913422, l1=1e-5)
 
 
-@entry("tables", cap=1, seeds=3, peers=("lasso_path", "celer"))
+@entry("tables", cap=1, seeds=3, peers=("lasso_path", "adelie", "celer"))
 def diamonds_path() -> Problem:
     from sklearn.linear_model import lasso_path
 

@@ -120,7 +120,7 @@ def plot(results: Results, path: Path) -> None:
     colours = dict(zip(PEERS, palette[::2] + palette[1::2], strict=False))
     for axes, (name, one) in zip(grid, comparisons.items(), strict=False):
         for run in [one.ours[0], *(run for run in one.peers if run.curve)]:
-            seconds, gaps = np.array(run.curve).T
+            seconds, gaps = np.array(sorted(map(tuple, run.curve))).T
             is_peer = run.solver in PEERS
             style = {"color": colours.get(run.solver, "black"), "lw": 1.2 if is_peer else 2.5}
             lowest = np.fmin.accumulate(np.maximum(gaps, 1e-9))
@@ -128,7 +128,9 @@ def plot(results: Results, path: Path) -> None:
             handles[run.solver if is_peer else "ReuseCatalyst"] = line
         axes.axhline(TARGETS[-1], color="grey", lw=0.6, ls="--")
         axes.set(title=name, xlabel="seconds", ylabel="relative gap", ylim=(1e-7, 2))
-        axes.set_xlim(left=one.ours[0].curve[0][0] / 2)
+        starts = [one.ours[0].curve[0][0], *(run.time(0) for run in one.peers)]
+        axes.set_xlim(left=min(starts) / 2)
+        axes.tick_params(which="minor", labelbottom=False)
     for axes in grid[len(comparisons) :]:
         axes.axis("off")
     grid[len(comparisons)].legend(handles.values(), handles, loc="center", frameon=False)

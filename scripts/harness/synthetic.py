@@ -35,7 +35,7 @@ def probe(rows: int, width: int, classes: int):
 
 
 def probe_blocks(rows: int, width: int, classes: int):
-    """The same in float16 and of unit length, with about a quarter of the rows misclassified."""
+    """The same in float16 and of unit length, where the best classifier errs on a fifth."""
     rng = np.random.default_rng(0)
     _, mixing = _correlated(rng, 0, width, width, decay=0.5)
     centres = _class_centres(rng, classes, width, spread=3.0)
