@@ -1,6 +1,6 @@
 """Query counts for the games, the balls and the top eigenvector, beside classical methods.
 
-Run from the repository root: python scripts/applications_benchmark.py [games] [balls] [eigen]
+Run from the repository root: python scripts/applications_benchmark.py [section ...]
 """
 
 from __future__ import annotations
@@ -161,7 +161,7 @@ def compare_game(problems: list[Problem], **settings: Any) -> None:
     for label, options in [
         ("adaptive mirror-prox", {"method": "mirror_prox"}),
         ("fresh", {"mode": "standard"}),
-        ("reused", {}),
+        ("reused", {"mode": "reuse"}),
     ]:
         calls = [partial(solve_game, *problems[s], seed=s, **options, **settings) for s in SEEDS]
         keys = [result.queries.keys() for result in report(label, calls)]
@@ -185,6 +185,23 @@ def games() -> None:
         compare_game(problems, eps=eps)
     print("ball and simplex, 300 x 3000, eps 0.002")
     compare_game([simplex_game(300, 3000, seed) for seed in SEEDS], y_domain="simplex", eps=2e-3)
+
+
+def default() -> None:
+    """The time of the method that ``solve_game`` picks, beside that of each one."""
+    rng = np.random.default_rng(0)
+    tall = rng.normal(size=(2000, 50)), rng.normal(size=2000), rng.normal(size=50)
+    noise = rng.normal(size=(1000, 1000)) / 32, *rng.normal(size=(2, 1000)) / 320
+    for title, problem, settings in [
+        ("simplex, 2000 x 50, Gaussian", tall, {"y_domain": "simplex", "eps": 1e-2}),
+        ("simplex, 300 x 3000", simplex_game(300, 3000, 0), {"y_domain": "simplex", "eps": 2e-3}),
+        ("two balls, 1000 x 1000", ball_game(1000, 0), {}),
+        ("two balls, 1000 x 1000, Gaussian", noise, {"eps": 3e-3}),
+    ]:
+        print(title)
+        for method in (None, "mirror_prox", "variance_reduced"):
+            solve = partial(solve_game, *problem, method=method, seed=0, **settings)
+            report(method or "default", [solve])
 
 
 def balls() -> None:
@@ -231,7 +248,7 @@ def eigen() -> None:
 
 
 if __name__ == "__main__":
-    sections = {"games": games, "balls": balls, "eigen": eigen}
+    sections = {"games": games, "default": default, "balls": balls, "eigen": eigen}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     names = parser.parse_args().sections or list(sections)

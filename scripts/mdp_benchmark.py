@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -115,6 +115,16 @@ def blocks(size: int = 300, actions: int = 5) -> Problem:
     return _rectangular(weights, (rng.random(10)[cluster, None] + rng.random((size, actions))) / 2)
 
 
+def growth(size: int = 500) -> Problem:
+    """Optimal growth with log utility and output k^0.65. The action is next period's capital."""
+    capital = np.linspace(1e-6, 2, size)
+    consumption = capital[:, None] ** 0.65 - capital
+    states, saved = np.nonzero(consumption > 0)
+    pairs = len(states)
+    P = scipy.sparse.csr_matrix((np.ones(pairs), saved, np.arange(pairs + 1)), (pairs, size))
+    return Problem(P, np.log(consumption[states, saved]), states)
+
+
 def cycle(size: int) -> Problem:
     """A chain of period ``size``."""
     P = scipy.sparse.csr_matrix((np.ones(size), (np.arange(size), (np.arange(size) + 1) % size)))
@@ -167,18 +177,20 @@ def value_iteration_products(problem: Problem, gamma: float, damping: float = 1.
     return None
 
 
-def checked_runs(problem: Problem, gamma: float, **options: Any) -> list[Any]:
+def checked_runs(
+    problem: Problem, gamma: float, seeds: Iterable[int] = SEEDS, **options: Any
+) -> list[Any]:
     """One result a seed. Raises unless each is right; ``gamma = 1`` means average reward."""
     if gamma == 1:
         gain = problem.optimal_gain()
-        runs = [problem.average(seed=seed, **options) for seed in SEEDS]
+        runs = [problem.average(seed=seed, **options) for seed in seeds]
         for run in runs:
             low, high = run.gain_bounds
             assert run.converged and high - low <= GAIN_EPS and low - 1e-10 <= gain <= high + 1e-10
             assert problem.gain_and_bias(run.policy)[0] >= gain - GAIN_EPS
         return runs
     optimal = problem.quantecon(gamma).solve("policy_iteration", max_iter=50).v
-    runs = [problem.discounted(gamma, seed=seed, **options) for seed in SEEDS]
+    runs = [problem.discounted(gamma, seed=seed, **options) for seed in seeds]
     for run in runs:
         error = optimal - run.values.numpy()
         assert run.converged and error.min() >= -1e-9 and error.max() <= EPS
@@ -239,29 +251,39 @@ def _seconds(solve: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     return min(times), result
 
 
-def timing(gamma: float = 0.999, repeats: int = 2) -> None:
+TIMED: dict[str, tuple[Callable[[], Problem], float]] = {
+    "growth": (growth, 0.95),
+    "Taxi": (PROBLEMS["Taxi"], 0.999),
+    "FrozenLake8x8": (PROBLEMS["FrozenLake8x8"], 0.999),
+    "sparse 2000": (partial(sparse, 2000), 0.999),
+    "dense 1000": (partial(dense, 1000), 0.999),
+    "ring 1000": (partial(ring, 1000), 0.999),
+    "ring 4000": (partial(ring, 4000, 4), 0.999),
+}
+
+
+def timing(names: Iterable[str] = TIMED, repeats: int = 2) -> None:
     print(f"problem | method | seconds, best of {repeats} | value error")
     for warm_up in (dense(10), sparse(10)):  # quantecon compiles on first use
-        warm_up.quantecon(gamma).solve("modified_policy_iteration")
-    problems = {name: PROBLEMS[name] for name in ("Taxi", "FrozenLake8x8")}
-    problems |= {"sparse 2000": partial(sparse, 2000), "dense 1000": partial(dense, 1000)}
-    problems |= {"ring 1000": partial(ring, 1000), "ring 4000": partial(ring, 4000, 4)}
-    for name, make in problems.items():
+        warm_up.quantecon(0.9).solve("modified_policy_iteration")
+    for name in names:
+        make, gamma = TIMED[name]
         problem = make()
         peer = partial(problem.quantecon(gamma).solve, epsilon=EPS)
         # Ties between actions can keep policy iteration going long after its values are right.
         seconds, exact = _seconds(partial(peer, "policy_iteration", max_iter=30), repeats)
-        print(name, "quantecon PI", f"{seconds:.3f}", "reference", sep=" | ")
-        methods = {"reuse": partial(problem.discounted, gamma, seed=0)}
+        print(name, "quantecon PI", f"{seconds:.4f}", "reference", sep=" | ")
+        ours = partial(problem.discounted, gamma, seed=0)
+        methods = {"default": ours, "reuse": partial(ours, mode="reuse")}
         for k in (5, 20, 100, 300):
             methods[f"quantecon MPI, k={k}"] = partial(
                 peer, "modified_policy_iteration", k=k, max_iter=10_000
             )
         for method, solve in methods.items():
             seconds, result = _seconds(solve, repeats)
-            values = result.values.numpy() if method == "reuse" else result.v
+            values = result.values.numpy() if method in ("default", "reuse") else result.v
             error = np.abs(values - exact.v).max()
-            print(name, method, f"{seconds:.3f}", f"{error:.1e}", sep=" | ", flush=True)
+            print(name, method, f"{seconds:.4f}", f"{error:.1e}", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import math
 import runpy
 from collections.abc import Iterator
@@ -77,9 +78,15 @@ def finite_sum_row() -> dict[str, Any]:
 
 
 def main() -> None:
-    table = [finite_sum_row()]
-    for name in ("table_mdp.py", "table_matrices.py"):
-        table += script(name)["rows"]()
+    parts = {
+        "finite-sum": lambda: [finite_sum_row()],
+        "mdp": lambda: script("table_mdp.py")["rows"](),
+        "matrices": lambda: script("table_matrices.py")["rows"](),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, help="measure these rows alone")
+    only = parser.parse_args().only
+    table = [row for name, rows in parts.items() if only in (None, name) for row in rows()]
     print("| " + " | ".join(COLUMNS.values()) + " |\n" + "|---" * len(COLUMNS) + "|")
     for row in table:
         cells = (row[key] if isinstance(row[key], str) else f"{row[key]:,.0f}" for key in COLUMNS)

@@ -38,8 +38,8 @@ def rows() -> list[dict[str, Any]]:
     return [
         game_row(
             "l2-l2 game",
-            partial(solve_game, *benchmark["ball_game"](2000, seed=0), eps=1e-3),
-            "2000 x 2000, rank 50, gap 0.001; samples are rows and columns",
+            partial(solve_game, *benchmark["ball_game"](1000, seed=0), eps=1e-3),
+            "1000 x 1000, rank 50, gap 0.001; samples are rows and columns",
         ),
         game_row(
             "l2-l1 game",
@@ -56,7 +56,8 @@ def rows() -> list[dict[str, Any]]:
             partial(top_eigenvector, A, method="shift_invert"),
             "power method",
             median(benchmark["power_method"](gram, seed) for seed in seeds),
-            f"shift-and-invert, 40000 x 300, eigengap 0.01, residual 1e-6; Lanczos takes {lanczos}",
+            "shift-and-invert, 40000 x 300, eigengap 0.01, residual 1e-6, with the few Davidson steps "
+            f"that confirm it; Lanczos takes {lanczos}",
         ),
     ]
 

@@ -12,11 +12,11 @@ from torch_reuse._matrix import (
     ROUNDING,
     Array,
     Counted,
-    Matrix,
-    as_matrix,
+    CountedMatrix,
+    as_dense,
     as_shaped,
     check_magnitude,
-    check_number,
+    check_tolerance,
     warn_unconverged,
 )
 from torch_reuse.framework import Mode
@@ -61,9 +61,9 @@ def min_enclosing_ball(
 
     The other arguments are those of :func:`torch_reuse.games.solve_game` on the simplex.
     """
-    check_number("eps", eps, below=1)
+    check_tolerance("eps", eps, below=1)
     solver = ProxMethod(method, samples, mode, noise, seed, max_queries)
-    points = as_matrix("points", points)
+    points = as_dense("points", points)
     origin = points[0].clone()
     shifted = origin - points
     check_magnitude("the spread of points", float(shifted.abs().max()))
@@ -74,7 +74,7 @@ def min_enclosing_ball(
 
     # The payoff is the y-weighted mean of |x - point|^2 / 2, in units where all points are in the
     # unit ball, so the game's value is half the squared radius.
-    matrix = Matrix(shifted.div_(scale), solver.queries)
+    matrix = CountedMatrix(shifted.div_(scale), solver.queries)
     centre_player = Ball(torch.zeros_like(origin), 1.0)
     point_player = Simplex(-(distances / scale).square() / 2, 0.0)
     # Rounding the centre to the points' coordinates can move it this far.
@@ -110,9 +110,9 @@ def max_inscribed_ball(
     Raises:
         ValueError: if the polytope is empty, unbounded or flat.
     """
-    check_number("eps", eps, below=1)
+    check_tolerance("eps", eps, below=1)
     solver = ProxMethod(method, samples, mode, noise, seed, max_queries)
-    A = as_matrix("A", A)
+    A = as_dense("A", A)
     polytope = Polytope(A, as_shaped("b", b, (len(A),), A.device), solver.queries)
     center, radius, upper = _search(polytope, solver, eps)
     converged = bool(radius >= (1 - eps) * upper)
@@ -134,7 +134,7 @@ def _search(polytope: Polytope, solver: ProxMethod, eps: float) -> tuple[Tensor,
         # Distant faces, such as a stand-in for infinity, would swamp the game's scale.
         faces = polytope.faces_within(reach)
         face_player = Simplex(polytope.distances[faces] / unit, 0.0)
-        matrix = Matrix(polytope.whitened[faces] * (-reach / unit), solver.queries)
+        matrix = CountedMatrix(polytope.whitened[faces] * (-reach / unit), solver.queries)
         next_check = 0.5
         for best in solver.brackets(Game(matrix, centre_player, face_player)):
             if best.gap > next_check or solver.exhausted:

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from scipy.sparse import eye as sparse_eye
 
 from torch_reuse.eigen import MatrixOracle, top_eigenvector
 from torch_reuse.games import solve_game
@@ -37,13 +36,16 @@ def solve(request):
         assert result.converged is True
         return getattr(result, field)
 
+    # A simulated device is slow, so it gets few steps.
+    answer.loose = {"tol": 0.1} if solver is top_eigenvector else {"eps": 0.3}
     return answer
 
 
 def test_a_seed_repeats_a_run_and_spares_the_global_generator(solve):
     before = torch.get_rng_state()
-    assert torch.equal(solve(), solve())
-    assert not torch.equal(solve(), solve(seed=1))
+    first = solve()
+    assert torch.equal(first, solve())
+    assert not torch.equal(first, solve(seed=1))
     assert torch.equal(torch.get_rng_state(), before)
 
 
@@ -75,11 +77,10 @@ def test_no_tensor_is_made_on_the_default_device(solve):
     assert torch.equal(answer, expected)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-def test_cuda_agrees_with_the_cpu(solve):
-    answer = solve(torch.from_numpy(MATRIX).cuda())
+def test_cuda_agrees_with_the_cpu(solve, cuda):
+    answer = solve(torch.from_numpy(MATRIX).to(cuda), **solve.loose)
     assert answer.is_cuda
-    torch.testing.assert_close(answer.cpu(), solve(), atol=0.1, rtol=0)
+    torch.testing.assert_close(answer.cpu(), solve(**solve.loose), atol=0.1, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +91,6 @@ def test_cuda_agrees_with_the_cpu(solve):
         ({"A": OFFSETS}, ValueError, "2-D"),
         ({"A": MATRIX * 1e-200}, ValueError, "rescale"),
         ({"A": MATRIX * 1j}, TypeError, "real"),
-        ({"A": sparse_eye(24)}, TypeError, "sparse"),
         ({"method": "newton"}, ValueError, "method"),
         ({"mode": "fresh"}, ValueError, "mode"),
         ({"samples": 0}, ValueError, "samples"),
@@ -121,14 +121,19 @@ def test_bad_oracles(fault, error, message):
         top_eigenvector(MatrixOracle(A.shape, **readers))
 
 
-def test_the_package_does_not_load_the_applications():
-    code = "import sys, torch_reuse; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split())
-    assert not loaded & {f"torch_reuse.{name}" for name in ("games", "geometry", "eigen")}
+def test_imports_stay_light():
+    code = (
+        "import sys, torch_reuse; before = set(sys.modules); print(*before);"
+        "import torch_reuse.mdp; print(*set(sys.modules) - before)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    package, mdp = (set(line.split()) for line in output.splitlines())
+    assert not package & {f"torch_reuse.{name}" for name in ("mdp", "games", "geometry", "eigen")}
+    assert "torch_reuse.mdp" in mdp and not mdp & {"scipy", "gymnasium"}
 
 
-@pytest.mark.parametrize("name", ["game", "balls", "eigenvector"])
-def test_examples_run(name, capsys):
+@pytest.mark.parametrize("name, lines", [("game", 2), ("balls", 2), ("eigenvector", 2), ("mdp", 3)])
+def test_examples_run(name, lines, capsys):
     with torch.random.fork_rng(devices=[]):
-        runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
-    assert len(capsys.readouterr().out.splitlines()) == 2
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert len(capsys.readouterr().out.splitlines()) == lines

@@ -119,10 +119,11 @@ def test_units_do_not_matter(method, scale):
 
 @pytest.mark.parametrize("domain", DOMAINS)
 @pytest.mark.parametrize("zeroed", [np.s_[:], np.s_[:5], np.s_[:, 2:]])
-def test_zero_rows_and_columns(domain, zeroed):
+@pytest.mark.parametrize("method", [None, "variance_reduced"])
+def test_zero_rows_and_columns(domain, zeroed, method):
     A, b, c = small_game()
     A[zeroed] = 0
-    result = solve_game(A, b, c, y_domain=domain, seed=0)
+    result = solve_game(A, b, c, y_domain=domain, method=method, seed=0)
     assert result.converged
     assert result.bracket[1] == pytest.approx(conceded(result.x.numpy(), A, b, c, domain, 0, 0))
 
@@ -133,6 +134,30 @@ def test_running_out_is_reported(method, eps, budget):
     with pytest.warns(RuntimeWarning, match="not converged"):
         result = solve_game(*small_game(), eps=eps, method=method, max_queries=budget, seed=0)
     assert not result.converged and result.gap > eps and result.full_queries == budget
+
+
+def samples_by_default(*problem, **options):
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        return solve_game(*problem, eps=1e-12, max_queries=2, seed=0, **options).sample_queries > 0
+
+
+def test_the_default_samples_only_where_that_saves_time():
+    square, tall = low_rank_game(800, 800), low_rank_game(2000, 50)
+    assert samples_by_default(*square)
+    assert not samples_by_default(*tall)
+    assert not samples_by_default(*square, y_domain="simplex")
+    assert not samples_by_default(*tall, y_domain="simplex")
+    full_rank = np.random.default_rng(0).normal(size=(800, 800))
+    assert not samples_by_default(full_rank, *square[1:])
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"method": "variance_reduced"}, {"samples": 100}, {"mode": "reuse"}, {"noise": lambda z: z}],
+)
+def test_a_sampling_option_selects_the_sampled_method(option):
+    assert not samples_by_default(*small_game(), y_domain="simplex")
+    assert samples_by_default(*small_game(), y_domain="simplex", **option)
 
 
 def test_oracle_calls_match_the_counts():

@@ -1,7 +1,11 @@
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 from scipy.linalg import eigh
+from scipy.sparse import diags as sparse_diagonal
 from scipy.sparse import random as sparse_random
 from sklearn.datasets import load_digits
 
@@ -11,6 +15,7 @@ from torch_reuse.framework import UniformNoise
 
 METHODS = ["davidson", "shift_invert"]
 RNG = np.random.default_rng(0)
+CHECK = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "applications_check.py"))
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +83,38 @@ def test_a_sample_that_misorders_the_eigenvalues_does_not_mislead():
 )
 def test_awkward_matrices(method, A, samples):
     check(A, top_eigenvector(A, method=method, samples=samples, seed=0))
+
+
+def test_seeded_spectra_give_the_top_eigenvector():
+    assert {CHECK["spectrum_outcome"](seed)[0] for seed in range(40)} == {"right"}
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-4])
+def test_a_spike_on_a_flat_spectrum_is_found(gap):
+    A = np.diag(np.sqrt(np.r_[np.ones(99), 1 + gap]))
+    for seed in range(40):
+        check(A, top_eigenvector(A, samples=50, seed=seed))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_start_that_already_meets_tol_is_not_trusted(method):
+    # A random vector's residual is the gap times its part of the spike: about 3e-7.
+    A = sparse_diagonal(np.sqrt(np.r_[np.ones(99_999), 1.0001]))
+    options = {"method": method, "samples": 20, "seed": 0}
+    result = top_eigenvector(A, **options)
+    assert result.converged and result.vector[-1] > 0.999
+    with pytest.warns(RuntimeWarning, match="safety factor"):
+        cut = top_eigenvector(A, max_queries=1, **options)
+    assert cut.residual <= 1e-6 and not cut.converged
+
+
+def test_noise_and_inexact_products_just_below_tol_do_not_hold_up_a_run(digits):
+    noisy = top_eigenvector(digits, method="shift_invert", noise=UniformNoise(2e-8), seed=0)
+    check(digits, noisy)
+    A = torch.from_numpy(digits)
+    rounded = MatrixOracle(A.shape, A.mv, lambda y: (y @ A).float().double(), rows=A.__getitem__)
+    result = top_eigenvector(rounded, max_queries=20, seed=0)
+    assert result.converged and result.value == pytest.approx(eigh(digits.T @ digits)[0][-1])
 
 
 def test_davidson_survives_restarts():

@@ -9,6 +9,7 @@ import torch
 
 ROOT = Path(__file__).parents[2]
 bench = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts" / "mdp_benchmark.py")))
+check = SimpleNamespace(**runpy.run_path(str(ROOT / "scripts" / "applications_check.py")))
 
 
 def small_mdp(size=12, actions=3):

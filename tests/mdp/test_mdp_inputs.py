@@ -28,8 +28,9 @@ FORMS = {
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR tensor support")
 @pytest.mark.parametrize("form", FORMS)
-def test_matrix_forms(form):
-    assert_solved(solve_discounted(FORMS[form](), R, 0.99, seed=0), P, R, 0.99)
+@pytest.mark.parametrize("mode", [None, "reuse"])
+def test_matrix_forms(form, mode):
+    assert_solved(solve_discounted(FORMS[form](), R, 0.99, mode=mode, seed=0), P, R, 0.99)
 
 
 def test_float32_rows_are_normalised():
@@ -110,6 +111,7 @@ CALLABLES = oracles(P)[0]
         ({"P": with_first(P, -0.1)}, "negative"),
         ({"P": P.transpose(1, 0, 2)}, r"must have shape \(12, 3, 12\)"),
         ({"P": P.astype(complex)}, "real numbers"),
+        ({"P": scipy.sparse.csr_array(FLAT * 1j)}, "real numbers"),
         ({"P": gymnasium.make("FrozenLake-v1")}, "env.unwrapped.P"),
         ({"r": with_first(R, np.nan)}, "r holds NaN"),
         ({"r": R * 1e307}, "overflow"),

@@ -15,29 +15,34 @@ _LARGEST_BASIS = 64
 _KEPT_AT_RESTART = 16
 
 
-def davidson(gram: Gram, loop: Loop[Sketch]) -> Iterator[Candidate]:
-    """Yield the best vector in a growing subspace after every product."""
-    # The sketch's own top eigenvector may be exactly a lower one of the matrix, and would pass the
-    # residual test at once. A filtered random vector keeps every direction that could be the top.
-    start = loop.sample().near_top(gram.random_vector(loop.generator))
-    basis, images = start[None], gram.times(start)[None]
-    while True:
-        ritz = torch.linalg.eigh(basis @ images.T).eigenvectors.T
-        vector, image = ritz[-1] @ basis, ritz[-1] @ images
-        candidate = Candidate.of(vector, image)
+def davidson(gram: Gram, loop: Loop[Sketch], start: Tensor) -> Iterator[Candidate]:
+    """Yield the best vector in a subspace grown from a unit ``start``, after every product."""
+    # Rows are written in place: on a sparse matrix, copying the basis costs more than a product.
+    basis, images = start.new_empty(2, _LARGEST_BASIS, len(start))
+    projected = start.new_empty(_LARGEST_BASIS, _LARGEST_BASIS)
+    size = 0
+    direction: Tensor | None = start
+    while direction is not None:
+        basis[size], images[size] = direction, gram.times(direction)
+        projected[size, :size] = images[:size] @ direction
+        projected[: size + 1, size] = basis[: size + 1] @ images[size]
+        size += 1
+        small = projected[:size, :size]
+        ritz = torch.linalg.eigh(small).eigenvectors.T
+        vector, image = ritz[-1] @ basis[:size], ritz[-1] @ images[:size]
+        # Exact products would make the projection symmetric.
+        candidate = Candidate.of(vector, image, float((small - small.T).norm()))
         yield candidate
-        if len(basis) == _LARGEST_BASIS:
-            basis, images = ritz[-_KEPT_AT_RESTART:] @ basis, ritz[-_KEPT_AT_RESTART:] @ images
+        if size == _LARGEST_BASIS:
+            kept, size = ritz[-_KEPT_AT_RESTART:], _KEPT_AT_RESTART
+            basis[:size], images[:size] = kept @ basis, kept @ images
+            projected[:size, :size] = basis[:size] @ images[:size].T
         residual = image - candidate.value * vector
-        if len(basis) == len(vector) or not residual.any():
+        if size == len(vector) or not residual.any():
             return
-        direction = _outside(basis, loop.solve(partial(Sketch.invert, vector=residual)))
+        direction = _outside(basis[:size], loop.solve(partial(Sketch.invert, vector=residual)))
         if direction is None:
-            direction = _outside(basis, residual)
-        if direction is None:
-            return
-        basis = torch.cat([basis, direction[None]])
-        images = torch.cat([images, gram.times(direction)[None]])
+            direction = _outside(basis[:size], residual)
 
 
 def _outside(basis: Tensor, vector: Tensor) -> Tensor | None:

@@ -13,24 +13,22 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_reuse._matrix import ROUNDING
+from torch_reuse._matrix import ROUNDING, Rows
 from torch_reuse._solver.extrapolation import Momentum
 from torch_reuse._solver.svrg import svrg_steps
 from torch_reuse.eigen._gram import Candidate, Gram, Sketch
 from torch_reuse.framework import Loop
 
-_BATCHES = 64
 _SYSTEM_PROGRESS = 0.1
 _SLOW_PROGRESS = 0.3
 _DIVERGENCE = 100
 
 
-def shift_invert(gram: Gram, loop: Loop[Sketch]) -> Iterator[Candidate]:
+def shift_invert(gram: Gram, loop: Loop[Sketch], start: Tensor) -> Iterator[Candidate]:
     """Yield an iterate after every product. The shift is found on the way, with no known gap."""
     sketch = loop.sample()
     sketch_top, least_prox = sketch.top_value, 2 * sketch.error
     shift = sketch_top + least_prox
-    start = gram.random_vector(loop.generator)
     iterate = torch.stack([start, gram.times(start)])
     current = Candidate.of(*iterate)
     yield current
@@ -73,12 +71,12 @@ def _epoch(
     centre: Tensor, gradient: Tensor, shift: float, momentum: Momentum, top: float, sketch: Sketch
 ) -> Tensor:
     """One pass of SVRG over the sampled rows, on the sub-problem at ``centre``."""
-    batches = sketch.rows.tensor_split(min(_BATCHES, len(sketch.rows)))
+    batches = sketch.batches
     curvature = shift + momentum.prox
     variance_limit = (momentum.prox + momentum.strong_convexity) * len(batches[-1]) / (2 * top)
 
-    def difference(batch: Tensor, point: Tensor) -> Tensor:
+    def difference(batch: Rows, point: Tensor) -> Tensor:
         move = point - centre
-        return curvature * move - (batch @ move) @ batch / len(batch)
+        return curvature * move - batch.combine(batch.times(move)) / len(batch)
 
     return svrg_steps(centre, gradient, difference, batches, min(1 / curvature, variance_limit))

@@ -8,8 +8,10 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torch_reuse._matrix import Matrix, draw
+from torch_reuse._matrix import CountedMatrix, Rows, draw
 
+# The default sizes of a draw: rows and as many columns, or entries of each row.
+ROWS, ENTRIES = 160, 100
 _POWER_STEPS = 12
 
 
@@ -30,21 +32,21 @@ class Estimator(ABC):
 class RowsAndColumns(Estimator):
     """For two balls: rows and, independently, columns, drawn by their squared norms."""
 
-    def __init__(self, matrix: Matrix, count: int, generator: torch.Generator) -> None:
+    def __init__(self, matrix: CountedMatrix, count: int, generator: torch.Generator) -> None:
         self._row_indices, row_scale = _importance(matrix.row_squares, count, generator)
         self._column_indices, column_scale = _importance(matrix.column_squares, count, generator)
         rows, columns = matrix.rows(self._row_indices), matrix.columns(self._column_indices)
-        self._rows = rows * row_scale[:, None]
-        self._columns = columns * -column_scale
+        self._rows = rows.scaled(row_scale)
+        self._columns = columns.scaled(-column_scale)
         # The sample's own spectral norm stands in for the matrix's, and takes no full query.
         self.lipschitz = max(
-            _spectral_norm(rows * row_scale.sqrt()[:, None], generator),
-            _spectral_norm((columns * column_scale.sqrt()).T, generator),
+            _spectral_norm(rows.scaled(row_scale.sqrt()), generator),
+            _spectral_norm(columns.scaled(column_scale.sqrt()), generator),
         )
 
     def change(self, move_x: Tensor, move_y: Tensor, weight: float) -> Tensor:
-        on_x = move_y[self._row_indices] @ self._rows
-        return torch.cat([on_x, self._columns @ move_x[self._column_indices]])
+        on_x = self._rows.combine(move_y[self._row_indices])
+        return torch.cat([on_x, self._columns.combine(move_x[self._column_indices])])
 
 
 class Entries(Estimator):
@@ -54,7 +56,7 @@ class Entries(Estimator):
     iterate, so they are read afresh in every mode.
     """
 
-    def __init__(self, matrix: Matrix, count: int, generator: torch.Generator) -> None:
+    def __init__(self, matrix: CountedMatrix, count: int, generator: torch.Generator) -> None:
         self._matrix, self._generator = matrix, generator
         self._indices, values = matrix.entries(count, generator)
         self._scaled = torch.where(values == 0, 0, matrix.row_squares[:, None] / values)
@@ -69,7 +71,7 @@ class Entries(Estimator):
             return torch.cat([torch.zeros_like(move_x), on_y])
         count = round(4 * self.lipschitz / weight)
         indices = draw(move_y.abs(), count, self._generator)
-        on_x = distance / count * (move_y[indices].sign() @ self._matrix.rows(indices))
+        on_x = distance / count * self._matrix.rows(indices).combine(move_y[indices].sign())
         return torch.cat([on_x, on_y])
 
 
@@ -79,10 +81,10 @@ def _importance(squares: Tensor, count: int, generator: torch.Generator) -> tupl
     return indices, squares.sum() / (count * squares[indices])
 
 
-def _spectral_norm(rows: Tensor, generator: torch.Generator) -> float:
-    mixture = torch.randn(len(rows), generator=generator, dtype=rows.dtype, device="cpu")
-    vector = mixture.to(rows.device) @ rows
+def _spectral_norm(rows: Rows, generator: torch.Generator) -> float:
+    mixture = torch.randn(len(rows), generator=generator, dtype=torch.float64, device="cpu")
+    vector = rows.combine(mixture.to(rows.values.device))
     for _ in range(_POWER_STEPS):
-        image = rows @ (vector / vector.norm())
-        vector = (image / image.norm()) @ rows
+        image = rows.times(vector / vector.norm())
+        vector = rows.combine(image / image.norm())
     return float(vector.norm())

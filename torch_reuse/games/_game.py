@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_reuse._matrix import ROUNDING, Matrix
+from torch_reuse._matrix import ROUNDING, CountedMatrix
 from torch_reuse.games._players import Player
 
 
@@ -45,7 +45,7 @@ class Bracket:
 class Game:
     """``min_x max_y  y.T A x + minimiser.composite(x) - maximiser.composite(y)``."""
 
-    matrix: Matrix
+    matrix: CountedMatrix
     minimiser: Player
     maximiser: Player
 

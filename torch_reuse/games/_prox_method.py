@@ -9,10 +9,11 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from torch_reuse._matrix import ROUNDING, check_choice, check_count
-from torch_reuse.framework import Loop, Mode
+from torch_reuse._checks import check_count
+from torch_reuse._matrix import ROUNDING, check_choice
+from torch_reuse.framework import Loop, Mode, Queries
 from torch_reuse.framework._noise import NoiseHook
-from torch_reuse.games._estimators import Entries, Estimator, RowsAndColumns
+from torch_reuse.games._estimators import ENTRIES, ROWS, Entries, Estimator, RowsAndColumns
 from torch_reuse.games._game import Bracket, Game, Point
 from torch_reuse.games._players import Simplex
 
@@ -38,6 +39,7 @@ class ProxMethod:
         noise: NoiseHook | None,
         seed: int | None,
         max_queries: int,
+        queries: Queries | None = None,
     ) -> None:
         check_choice("method", method, get_args(Method))
         check_count("max_queries", max_queries)
@@ -45,7 +47,9 @@ class ProxMethod:
             check_count("samples", samples)
         self._sampled = method == "variance_reduced"
         self._samples, self._max_queries = samples, max_queries
-        self._loop: Loop[Estimator] = Loop(self._draw, mode=mode, noise=noise, seed=seed)
+        self._loop: Loop[Estimator] = Loop(
+            self._draw, mode=mode, noise=noise, seed=seed, queries=queries
+        )
         self.queries = self._loop.queries
 
     @property
@@ -55,8 +59,8 @@ class ProxMethod:
     def _draw(self, generator: torch.Generator) -> Estimator:
         matrix = self._game.matrix
         if isinstance(self._game.maximiser, Simplex):
-            return Entries(matrix, self._samples or 100, generator)
-        return RowsAndColumns(matrix, self._samples or 160, generator)
+            return Entries(matrix, self._samples or ENTRIES, generator)
+        return RowsAndColumns(matrix, self._samples or ROWS, generator)
 
     def brackets(self, game: Game) -> Iterator[Bracket]:
         """Yield the best bounds so far after every full query, until the budget is spent."""

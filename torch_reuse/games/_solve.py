@@ -8,19 +8,21 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torch_reuse._checks import check_number
 from torch_reuse._matrix import (
     Array,
     Counted,
-    Matrix,
+    CountedMatrix,
     MatrixOracle,
     as_shaped,
     check_choice,
     check_magnitude,
-    check_number,
+    check_tolerance,
     warn_unconverged,
 )
 from torch_reuse.framework import Mode
 from torch_reuse.framework._noise import NoiseHook
+from torch_reuse.games._choice import faster_method
 from torch_reuse.games._game import Game
 from torch_reuse.games._players import Ball, Simplex
 from torch_reuse.games._prox_method import Method, ProxMethod
@@ -52,9 +54,9 @@ def solve_game(
     mu_x: float = 0.0,
     mu_y: float = 0.0,
     eps: float = 1e-3,
-    method: Method = "variance_reduced",
+    method: Method | None = None,
     samples: int | None = None,
-    mode: Mode = "reuse",
+    mode: Mode | None = None,
     noise: NoiseHook | None = None,
     seed: int | None = None,
     max_queries: int = 10_000,
@@ -62,13 +64,15 @@ def solve_game(
     """Solve ``min_x max_y  y.T (A x + b) + c.T x + mu_x/2 |x|^2 - mu_y r(y)`` with ``|x| <= 1``.
 
     Args:
-        A: the (m, n) payoff matrix.
+        A: the (m, n) payoff matrix, dense or sparse.
         b, c: linear terms of lengths m and n. Zero by default.
         y_domain: ``"ball"`` for ``|y| <= 1`` and ``r(y) = |y|^2 / 2``, or ``"simplex"`` for
             probability vectors and ``r(y) = sum(y log y)``.
         mu_x, mu_y: non-negative regularisation weights.
         eps: the duality gap to stop at, in the units of the payoff.
         method: ``"variance_reduced"`` samples the matrix; ``"mirror_prox"`` uses products alone.
+            By default the one expected to be faster, unless ``samples``, ``mode`` or ``noise`` is
+            given, which selects the first.
         samples: the size of a draw. On the ball, that many rows and as many columns (160 by
             default); on the simplex, that many entries of each row (100).
         mode, noise, seed: as in :class:`torch_reuse.framework.Loop`. On the simplex the noise
@@ -76,11 +80,15 @@ def solve_game(
         max_queries: the most full queries to make. Running out warns.
     """
     check_choice("y_domain", y_domain, ("ball", "simplex"))
-    check_number("eps", eps)
-    check_number("mu_x", mu_x, zero=True)
-    check_number("mu_y", mu_y, zero=True)
-    solver = ProxMethod(method, samples, mode, noise, seed, max_queries)
-    matrix = Matrix(A, solver.queries)
+    check_tolerance("eps", eps)
+    check_number("mu_x", mu_x)
+    check_number("mu_y", mu_y)
+    matrix = CountedMatrix(A)
+    if method is None:
+        sampling = any(option is not None for option in (samples, mode, noise))
+        method = "variance_reduced" if sampling else faster_method(matrix, y_domain)
+    mode = "reuse" if mode is None else mode
+    solver = ProxMethod(method, samples, mode, noise, seed, max_queries, matrix.queries)
     minimiser = Ball(_linear_term("c", c, matrix.width, matrix.device), float(mu_x))
     domain = Ball if y_domain == "ball" else Simplex
     maximiser = domain(-_linear_term("b", b, matrix.height, matrix.device), float(mu_y))

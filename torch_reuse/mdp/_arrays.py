@@ -78,7 +78,7 @@ def select_rows(matrix: Tensor, rows: Tensor) -> Tensor:
     if matrix.layout == torch.strided:
         return matrix[rows]
     old_starts = matrix.crow_indices()
-    lengths = old_starts.diff()[rows]
+    lengths = old_starts[rows + 1] - old_starts[rows]
     starts = row_starts(lengths).to(old_starts.dtype)
     entries = (old_starts[rows] - starts[:-1]).repeat_interleave(lengths)
     entries += torch.arange(len(entries), dtype=entries.dtype, device=entries.device)

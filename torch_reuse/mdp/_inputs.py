@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_reuse.mdp._arrays import as_indices, as_tensor, csr_from_entries, row_starts, select_rows
+from torch_reuse._data.matrices import CSR
+from torch_reuse.mdp._arrays import (
+    as_indices,
+    as_tensor,
+    csr,
+    csr_from_entries,
+    row_starts,
+    select_rows,
+)
 from torch_reuse.mdp._gymnasium import read_table
 from torch_reuse.mdp._model import Model
 from torch_reuse.mdp._transitions import (
@@ -45,26 +51,28 @@ def build_model(P: Any, r: Any, states: Any, simulator: Simulator | None) -> Mod
     rewards = as_tensor(r, "r").to_dense().double()
     if isinstance(P, Tensor):
         rewards = rewards.to(P.device)
-    if rewards.isnan().any() or rewards.isposinf().any():
+    if rewards.numel() and not rewards.max() < torch.inf:
         raise ValueError(
             "r holds NaN or +inf; rewards must be finite, or -inf for a missing action"
         )
     owners, actions = _label_pairs(rewards, states)
     size = int(owners.max()) + 1
-    available = rewards.reshape(-1).isfinite().nonzero()[:, 0]
+    available = (rewards.reshape(-1) > -torch.inf).nonzero()[:, 0]
+    complete = len(available) == rewards.numel()
 
     transitions: Transitions
     if simulator is not None:
         transitions = CallableTransitions(P, simulator, rewards.shape, available, size)
     else:
         matrix = _read_matrix(P, rewards, size)
-        complete = len(available) == rewards.numel()
         transitions = MatrixTransitions(matrix if complete else select_rows(matrix, available))
-    owners, actions = owners[available], actions[available]
+    rewards = rewards.reshape(-1)
+    if not complete:
+        rewards, owners, actions = rewards[available], owners[available], actions[available]
     stuck = (torch.bincount(owners, minlength=size) == 0).nonzero()
     if len(stuck):
         raise ValueError(f"state {int(stuck[0])} has no action; give it a self-loop")
-    return Model(transitions, rewards.reshape(-1)[available], owners, actions, size, size)
+    return Model(transitions, rewards, owners, actions, size, size)
 
 
 def _stack_ragged(P: Sequence[Any], r: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
@@ -100,10 +108,10 @@ def _label_pairs(rewards: Tensor, states: Any) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"states must give a state number, 0 or more, for each of the {len(rewards)} rewards"
         )
-    ordered, order = owners.sort(stable=True)
-    actions = torch.empty_like(pairs)
-    actions[order] = pairs - row_starts(torch.bincount(owners))[ordered]
-    return owners, actions
+    # Sorting is the slowest part of reading a large sparse model, and is seldom needed.
+    in_order = bool((owners.diff() >= 0).all())
+    places = pairs if in_order else pairs.scatter(0, owners.argsort(stable=True), pairs)
+    return owners, places - row_starts(torch.bincount(owners)).index_select(0, owners)
 
 
 def _read_matrix(P: Any, rewards: Tensor, size: int) -> Tensor:
@@ -118,15 +126,11 @@ def _read_matrix(P: Any, rewards: Tensor, size: int) -> Tensor:
             f"for {size} states and r of shape {tuple(rewards.shape)}, P must have shape "
             f"{' or '.join(map(str, shapes))}, with next states last; got {tuple(P.shape)}"
         )
-    if is_scipy:
-        P = P.tocoo()
-        coordinates = P.coords if P.ndim == 3 else (P.row, P.col)
-        indices, weights = torch.from_numpy(np.stack(coordinates)), as_tensor(P.data, "P")
-    elif P.layout == torch.strided or P.dense_dim():
+    if not is_scipy and (P.layout == torch.strided or P.dense_dim()):
         return P.to_dense().to(rewards).reshape(flat)
-    else:
-        P = P.to_sparse_coo().coalesce()
-        indices, weights = P.indices(), P.values()
-    indices = indices.to(rewards.device).long()
-    rows = indices[0] * math.prod(P.shape[1:-1]) + (indices[1] if P.ndim == 3 else 0)
-    return csr_from_entries(rows, indices[-1], weights.to(rewards), flat)
+    if is_scipy or P.ndim == 2:
+        rows = CSR.of(P.reshape(flat) if P.ndim == 3 else P).to(rewards.device)
+        return csr(rows.starts, rows.columns, as_tensor(rows.values, "P").double(), size)
+    P = P.to_sparse_coo().coalesce()
+    states, actions, successors = P.indices()
+    return csr_from_entries(states * P.shape[1] + actions, successors, P.values(), flat)

@@ -9,14 +9,15 @@ from typing import Any, Literal
 
 from torch import Tensor
 
-from torch_reuse._matrix import check_choice, check_count, check_number
+from torch_reuse._checks import check_count
+from torch_reuse._matrix import check_tolerance
 from torch_reuse.framework import Mode
 from torch_reuse.mdp._certificate import Backup
 from torch_reuse.mdp._inputs import build_model
 from torch_reuse.mdp._model import Model
+from torch_reuse.mdp._policy_iteration import policy_iteration, suits_policy_iteration
 from torch_reuse.mdp._proximal import ProximalRewardMethod
 from torch_reuse.mdp._results import AverageRewardResult, DiscountedResult
-from torch_reuse.mdp._sub_solvers import SUB_SOLVERS
 from torch_reuse.mdp._transitions import Simulator
 
 
@@ -28,17 +29,21 @@ def solve_discounted(
     eps: float = 1e-4,
     states: Any = None,
     simulator: Simulator | None = None,
-    sub_solver: Literal["pooled", "tvrvi"] = "pooled",
+    sub_solver: Literal["pooled", "tvrvi"] | None = None,
     inner_gamma: float | None = None,
     samples: int | None = None,
     max_queries: int = 100_000,
-    mode: Mode = "reuse",
+    mode: Mode | None = None,
     noise: Callable[[Tensor], Tensor] | None = None,
     seed: int | None = None,
 ) -> DiscountedResult:
     """Find values and a policy within ``eps`` of the best discounted reward, in every state.
 
     Warns, and returns ``converged=False`` with valid bounds, if it cannot certify ``eps``.
+
+    A stored ``P`` is solved by policy iteration, unless its rows are so long that samples are
+    faster. Giving ``sub_solver``, ``inner_gamma``, ``samples``, ``mode`` or ``noise`` selects the
+    sampled method.
 
     Args:
         P: transition probabilities. One of: a dense or sparse array of shape (states, actions,
@@ -52,14 +57,15 @@ def solve_discounted(
         states: the state of each pair. A state's actions are numbered in order of appearance.
         simulator: required with a callable ``P``. ``simulator(count, generator)`` returns integer
             next states of shape ``(*r.shape, count)``, given a CPU ``torch.Generator``.
-        sub_solver: ``"pooled"`` iterates on one empirical model. ``"tvrvi"`` is truncated
-            variance-reduced value iteration, which takes more of both kinds of query.
+        sub_solver: ``"pooled"``, the default, iterates on one empirical model. ``"tvrvi"`` is
+            truncated variance-reduced value iteration, which takes more of both kinds of query.
         inner_gamma: the first discount of the sub-problems, at most ``gamma``. By default 0.99,
             or 0.9 for ``"tvrvi"``. 0 gives value iteration.
         samples: the first number of next states drawn for each pair. By default 64, or 16 a sweep
             for ``"tvrvi"``.
         max_queries: the most products to take.
-        mode: ``"reuse"`` draws once; ``"standard"`` and ``"noisy"`` draw for every sub-problem.
+        mode: ``"reuse"``, the default, draws once; ``"standard"`` and ``"noisy"`` draw for every
+            sub-problem.
         noise: perturbs each sub-problem's solution, except in ``"standard"`` mode.
         seed: seeds samples and noise. None takes a seed from torch's global generator.
     """
@@ -90,11 +96,11 @@ def solve_average_reward(
     eps: float = 1e-4,
     states: Any = None,
     simulator: Simulator | None = None,
-    sub_solver: Literal["pooled", "tvrvi"] = "pooled",
+    sub_solver: Literal["pooled", "tvrvi"] | None = None,
     inner_gamma: float | None = None,
     samples: int | None = None,
     max_queries: int = 100_000,
-    mode: Mode = "reuse",
+    mode: Mode | None = None,
     noise: Callable[[Tensor], Tensor] | None = None,
     seed: int | None = None,
 ) -> AverageRewardResult:
@@ -122,42 +128,28 @@ def _solve(
     model: Model,
     gamma: float,
     eps: float,
-    sub_solver: str,
+    sub_solver: str | None,
     inner_gamma: float | None,
     samples: int | None,
     max_queries: int,
-    mode: Mode,
+    mode: Mode | None,
     noise: Callable[[Tensor], Tensor] | None,
     seed: int | None,
 ) -> tuple[Backup, bool]:
-    """Check the settings, run the method, and warn if it falls short."""
-    check_number("eps", eps)
-    check_choice("sub_solver", sub_solver, tuple(SUB_SOLVERS))
+    """Check the settings, run the method that they select, and warn if it falls short."""
+    check_tolerance("eps", eps)
     check_count("max_queries", max_queries)
-    inner = SUB_SOLVERS[sub_solver]
-    if inner_gamma is None:
-        inner_gamma = min(gamma, inner.discount)
-    check_number("inner_gamma", inner_gamma, below=1, zero=True)
-    if inner_gamma > gamma:
-        raise ValueError(f"inner_gamma must be at most {gamma}, the discount, got {inner_gamma}")
-    samples = inner.samples if samples is None else samples
-    check_count("samples", samples)
     if max_queries <= model.queries.full:
         raise ValueError("max_queries must be at least 2 for a callable P, whose check takes one")
-    backup, failure = ProximalRewardMethod(
-        model,
-        gamma,
-        inner,
-        inner_gamma=float(inner_gamma),
-        samples=int(samples),
-        mode=mode,
-        noise=noise,
-        seed=seed,
-    ).run(eps, max_queries)
+    sampling = (sub_solver, inner_gamma, samples, mode, noise)
+    if all(option is None for option in sampling) and suits_policy_iteration(model):
+        backup, failure = policy_iteration(model, gamma, eps, max_queries)
+    else:
+        backup, failure = ProximalRewardMethod(model, gamma, *sampling, seed).run(eps, max_queries)
     if failure is not None:
         warnings.warn(
             f"the MDP solver did not converge (error bound {backup.error_bound:.3g}, "
-            f"eps={eps:g}): {failure}",
+            f"eps={eps:g}): {failure.value.format(max_queries=max_queries)}",
             RuntimeWarning,
             stacklevel=3,
         )

@@ -23,7 +23,7 @@ class Transitions(Protocol):
     """The relative rounding error of a product."""
 
     def product(self, values: Tensor) -> Tensor:
-        """Each row's expectation of ``values``."""
+        """Each row's expectation of ``values``, as a new tensor."""
 
     def simulate(self, count: int, generator: torch.Generator) -> Tensor:
         """Next states, of shape (pairs, count)."""
@@ -38,6 +38,7 @@ class MatrixTransitions:
         self.matrix = matrix
         self.dense = matrix.layout == torch.strided
         entries = matrix if self.dense else matrix.values()
+        self.stored_per_row = entries.numel() / max(len(matrix), 1)
         smallest = float(entries.min()) if entries.numel() else 0.0
         if smallest < 0:
             raise ValueError(f"P holds the negative entry {smallest:g}; it must hold probabilities")
