@@ -128,27 +128,29 @@ class ReuseCatalyst(torch.optim.Optimizer):
         weight_decay: float,
         prox: float | None = None,
         smoothness: float | None = None,
+        batch_size: int | None = None,
         **options: Any,
     ) -> ReuseCatalyst:
         """The paper's APP-SVRG-Reuse. It needs far more passes than the default.
 
         Args:
-            weight_decay: the strong convexity μ. It applies to every parameter.
-            prox: λ, at least ``weight_decay``. If omitted, it follows from ``cache_size``.
-            smoothness: a bound on the loss's second derivative in the model's output, for losses
-                that have no known one.
+            weight_decay: the strong convexity μ.
+            prox: λ, at least ``weight_decay``. If omitted, it follows from ``cache_size``, or
+                both from the data.
+            smoothness: a bound on the loss's second derivative in the model's output. If none is
+                given or known, a guess is corrected by backtracking.
+            batch_size: rows in each SVRG step. By default one where the CPU compiles the steps,
+                and elsewhere the most that need no more arithmetic.
             options: as for the constructor. ``cache_size`` is the length of the index sequence,
                 by default 8 L / λ. ``noise`` is by default uniform, as wide as ``tol`` allows.
         """
         decay = check_number("weight_decay", weight_decay, positive=True)
-        if prox is None and options.get("cache_size") is None:
-            raise ValueError("give prox, or a cache_size to derive it from")
         if prox is not None and check_number("prox", prox) < decay:
             raise ValueError(f"prox must be at least weight_decay ({decay}); got {prox}")
         for name in options.keys() & {"acceleration", "inner_steps"}:
             raise TypeError(f"the paper's form fixes {name}; leave it out")
         optimizer = cls.__new__(cls)
-        optimizer._paper = PaperSettings(prox, smoothness)
+        optimizer._paper = PaperSettings(prox, smoothness, batch_size)
         cls.__init__(optimizer, model, loader, criterion, weight_decay=decay, **options)
         return optimizer
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from torch_reuse import ConvergenceWarning, ReuseCatalyst
 from torch_reuse._fit.sampler import RowSampler
-from torch_reuse._solver.single_row import SingleRows
+from torch_reuse._solver.epochs import Epochs
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "tradeoff.py"))
 
@@ -112,7 +112,7 @@ def test_smoothness_sampling_halves_the_passes_on_heavy_tails():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_reweighted_cache_solves_one_sub_problem_in_eight_anchors(seed, monkeypatch):
-    monkeypatch.setattr(SingleRows, "epochs", 8)
+    monkeypatch.setattr(Epochs, "epochs", 8)
     case, lam = heavy_tailed(1e-6), 0.4
     A, n = np.c_[case.X, np.ones(len(case.X))], len(case.X)
     size = round(np.sqrt(2 * (A**2).sum(1) / (n * lam)).sum())  # the theorem's sample count

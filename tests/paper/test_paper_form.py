@@ -20,7 +20,7 @@ from torch_reuse import (
     UniformNoise,
     losses,
 )
-from torch_reuse._solver import single_row
+from torch_reuse._solver import epochs, single_row
 
 SAMPLINGS = ["uniform", "smoothness", "sqrt_smoothness"]
 MODES = ["standard", "noisy", "reuse"]
@@ -125,15 +125,16 @@ def weighted(batch):
     return Batch(*batch)
 
 
-@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize(("bias", "l1"), [(True, 0.0), (False, 0.0), (True, 0.05)])
 @pytest.mark.parametrize("name", ["huber", "pos_weight", "tweedie", "softmax"])
-def test_compiled_steps_match_plain_steps(name, bias, monkeypatch):
+def test_compiled_steps_match_plain_steps(name, bias, l1, monkeypatch):
     loss, criterion, smoothness = CRITERIA[name]
     case, ends = small(loss), []
     data = TensorDataset(*case.tensors(), torch.linspace(0.5, 2, 300), torch.linspace(-1, 0, 300))
     options = {"cache_size": 8, "sampling": "smoothness", "smoothness": smoothness}
-    for only in (single_row._compiled_epoch, lambda *_: None):
-        monkeypatch.setattr(single_row, "_compiled_epoch", only)
+    options |= {"batch_size": 1, "l1": l1, "decay_bias": not l1}
+    for only in (single_row.compiled_epoch, lambda *_: None):
+        monkeypatch.setattr(epochs, "compiled_epoch", only)
         model = case.model()
         model.bias = model.bias if bias else None
         start = flat(model)
@@ -148,8 +149,8 @@ def test_sparse_rows_take_the_same_steps_compiled_or_not(monkeypatch):
     X = case.X * (abs(case.X) > 1)
     for rows, limit in ((X, 0), (sparse.csr_matrix(X), 10**6), (sparse.csr_matrix(X), 0)):
         monkeypatch.setattr(single_row, "_MOST_EXPANDED_VALUES", limit)
-        model = case.model()
-        unfinished(paper(case, model, ArrayDataset(rows, case.y[:, None]), cache_size=8), 4)
+        model, data = case.model(), ArrayDataset(rows, case.y[:, None])
+        unfinished(paper(case, model, data, cache_size=8, batch_size=1), 4)
         ends.append(flat(model))
     torch.testing.assert_close(ends[1:], [ends[0]] * 2, rtol=0, atol=1e-12)
 
@@ -257,16 +258,14 @@ def test_a_start_that_overflows_is_not_converged():
     ("loss", "options", "message"),
     [
         ("logistic", {"weight_decay": 0}, "weight_decay must be"),
-        ("logistic", {"prox": None}, "give prox"),
         ("logistic", {"prox": 1e-3}, "at least weight_decay"),
         ("logistic", {"smoothness": -1}, "smoothness must be"),
-        ("logistic", {"l1": 0.1}, "no l1"),
-        ("logistic", {"decay_bias": False}, "every parameter"),
+        ("logistic", {"batch_size": 0}, "batch_size must be"),
+        ("logistic", {"batch_size": 2.5}, "batch_size must be"),
         ("logistic", {"inner_steps": 3}, "fixes inner_steps"),
         ("logistic", {"weight_decay": 1e-9, "prox": 1e-9}, "Raise prox"),
         ("logistic", {"cache_size": 10**9}, "length of the index sequence"),
         ("logistic", {"cache_size": 1}, "length of the index sequence"),
-        ("poisson", {}, "Pass smoothness="),
     ],
 )
 def test_bad_input_is_named(loss, options, message):

@@ -15,9 +15,8 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch
 from torch_reuse._data.devices import plain_arithmetic
 from torch_reuse._data.matrices import as_matrix
-from torch_reuse._data.sampling import draw_sequence
 from torch_reuse._fit import records
-from torch_reuse._fit.paper_plan import PaperPlan, plan_paper
+from torch_reuse._fit.paper_plan import MeanTarget, PaperPlan, follow_plan, plan_paper
 from torch_reuse._fit.parameters import Parameters, as_penalty, assign
 from torch_reuse._fit.problem import Problem, Watcher
 from torch_reuse._fit.report import Report, as_result
@@ -30,7 +29,6 @@ from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Requ
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver.app import APP
 from torch_reuse._solver.default import default_solver
-from torch_reuse._solver.paper import paper_solver
 from torch_reuse._solver.state import Iterate, State
 from torch_reuse.framework import Loop
 from torch_reuse.framework._result import Progress, Result, Status
@@ -66,6 +64,7 @@ class Fit:
         self.accepted: tuple[Request, Evaluation] | None = None
         self.report: Report | None = None
         self.paper_plan: PaperPlan | None = None
+        self._targets = MeanTarget()
         self.held: Tensor | None = None
         self.layout: tuple[Any, ...] | None = None
         self.checksum = ""
@@ -114,13 +113,13 @@ class Fit:
 
     def description(self) -> dict[str, Any]:
         """What must be the same on every rank, and in a checkpoint, for one solver to go on."""
-        criterion, settings = self.problem.criterion, self.settings
+        criterion, settings, paper = self.problem.criterion, self.settings, self.settings.paper
         return {
             "trained parameters": [[*p.shape, str(p.dtype)] for p in self.parameters.trained()],
             "criterion": getattr(criterion, "__name__", type(criterion).__name__),
             "frozen parameters, buffers or criterion options": self.parameters.checksum(criterion),
             "cache_size, mode or sampling": [settings.cache_size, settings.mode, settings.sampling],
-            "prox or smoothness": settings.paper and list(vars(settings.paper).values()),
+            "prox or smoothness": paper and [paper.prox, paper.smoothness],
         }
 
     def _same_problem(self) -> bool:
@@ -172,12 +171,15 @@ class Fit:
         request = problem.first_request()
         if self.settings.paper:
             request = replace(request, detail=GRADIENT, precise=True, shift=None)
+            self.paper_plan, self._targets = None, MeanTarget()
         self.ranks.each(lambda: sampler.before_pass(self.loop.generator, first=True))
         return request, problem.first_pass(batches, request, self.also_sampling(watch), hashing)
 
     def also_sampling(self, watch: Watcher | None) -> Watcher:
         def watch_both(batch: Batch, rows: Batch | None) -> None:
             self.sampler.watch(batch, rows)
+            if self.settings.paper and self.paper_plan is None:
+                self._targets.add(self.problem.objective.loss, rows)
             if watch is not None:
                 watch(batch, rows)
 
@@ -190,11 +192,10 @@ class Fit:
             options = settings.acceleration, settings.inner_steps
             return default_solver(*common, sum(self.problem.sizes), *options)
         if self.sampler.measurements()[1] is not None:
-            self.paper_plan = plan_paper(self.sampler, settings, float(penalty.l2[0]))
-        plan, size = self.paper_plan, self.problem.sizes[0]
-        assert plan is not None
-        self.sampler.plan = lambda scores, random: draw_sequence(size, scores, plan.length, random)
-        return paper_solver(*common, plan.prox, plan.smoothness, settings.sampling != "uniform")
+            known = self._targets, self.paper_plan
+            self.paper_plan = plan_paper(self.sampler, settings, penalty, *known)
+        assert self.paper_plan is not None
+        return follow_plan(self.paper_plan, self.sampler, settings, penalty, self.loop)
 
     def start(self, request: Request) -> None:
         """Begin solving at the request's point, with the groups' present penalties."""

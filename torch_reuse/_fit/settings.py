@@ -16,11 +16,14 @@ from torch_reuse.framework import Mode, NoiseHook
 class PaperSettings:
     prox: float | None
     smoothness: float | None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None:
-                check_number(name, value, positive=True)
+        for name in ("prox", "smoothness"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), positive=True)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
 
 
 @dataclass(frozen=True)

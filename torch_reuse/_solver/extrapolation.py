@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torch_reuse._objective.penalty import Penalty
+from torch_reuse._solver.backtracking import inflation
 from torch_reuse._solver.lbfgs import with_pair
 from torch_reuse._solver.state import History, Iterate, State
 from torch_reuse._solver.svrg import SVRG, SubProblem
@@ -82,18 +84,33 @@ class Momentum:
 
 @dataclass(frozen=True)
 class Nesterov(Extrapolation):
-    """The paper's."""
+    """The paper's. ``step`` is a safe size for a gradient step."""
 
     momentum: Momentum
+    penalty: Penalty
+    step: float
+
+    def _momentum(self, state: State) -> Momentum:
+        return replace(self.momentum, prox=self.momentum.prox * inflation(state))
 
     def start(self, point: Tensor) -> History:
         return History(x=point, v=point)
 
+    def learn(self, state: State, previous: Iterate, current: Iterate) -> State:
+        return replace(state, history=replace(state.history, anchor=current))
+
     def centre(self, state: State, anchor: Iterate) -> Tensor:
         assert state.history.x is not None and state.history.v is not None
-        return self.momentum.centre(state.history.x, state.history.v)
+        return self._momentum(state).centre(state.history.x, state.history.v)
 
     def advance(self, state: State, anchor: Iterate, x: Tensor) -> tuple[State, Tensor]:
         assert state.history.v is not None
-        v = self.momentum.advance(state.history.v, self.centre(state, anchor), x)
-        return replace(state, history=History(x=x, v=v)), self.momentum.centre(x, v)
+        v = self._momentum(state).advance(state.history.v, self.centre(state, anchor), x)
+        state = replace(state, history=History(x=x, v=v))
+        point = self.centre(state, anchor)
+        if self.penalty.smooth:
+            return state, point
+        # Noise and momentum leave the penalty's zeros and bounds. The anchor need not be the
+        # centre, so a proximal gradient step puts it back on them.
+        step = self.step / inflation(state)
+        return state, self.penalty.prox(point - step * anchor.gradient, step)

@@ -13,9 +13,10 @@ from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.acceptance import Acceptance
 from torch_reuse._solver.app import APP
+from torch_reuse._solver.backtracking import Backtracking, InflatedTerm, inflation
+from torch_reuse._solver.epochs import Epochs
 from torch_reuse._solver.extrapolation import Momentum, Nesterov
 from torch_reuse._solver.proximal import ProximalTerm
-from torch_reuse._solver.single_row import SingleRows
 from torch_reuse._solver.state import Iterate, State
 from torch_reuse._solver.stopping import Stopping
 from torch_reuse._solver.view import CacheView
@@ -24,28 +25,32 @@ from torch_reuse.framework._noise import apply_noise
 from torch_reuse.framework._result import Status
 
 
-def paper_solver(
-    objective: Objective,
-    penalty: Penalty,
-    tol: float,
-    loop: Loop,
-    prox: float,
-    smoothness: float,
-    reweighted: bool,
-) -> APP:
-    """APP-SVRG-Reuse: Euclidean, with fixed momentum and no safeguard."""
-    decay, total = float(penalty.l2[0]), smoothness + prox
-    if not (penalty.smooth and decay > 0 and (penalty.l2 == decay).all()):
+def least_decay(penalty: Penalty) -> float:
+    """μ. Where a coordinate has no decay, the loss is trusted to curve about as much."""
+    decay = float(penalty.l2.where(penalty.l2 > 0, math.inf).min())
+    if decay == math.inf:
         raise ValueError(
-            "the paper's form needs one positive weight_decay on every parameter, and no l1. "
-            "Use ReuseCatalyst itself for other penalties"
+            "the paper's form needs a positive weight_decay on some parameter. Use ReuseCatalyst "
+            "itself to fit without one"
         )
+    return decay
+
+
+def paper_solver(
+    objective: Objective, penalty: Penalty, tol: float, loop: Loop, inner: Epochs, guessed: bool
+) -> APP:
+    """APP-SVRG-Reuse: Euclidean, with fixed momentum. It has a safeguard only if L is a guess."""
+    decay, prox = least_decay(penalty), inner.prox
+    if objective.convex and not (penalty.l2 > 0).all():
+        raise ValueError("the paper's form needs weight_decay on every parameter")
 
     def noise(state: State, solution: Tensor) -> Tensor:
         """By default, as much as leaves the gradient small enough for the bound to reach tol."""
         if loop.noise is not None or loop.mode == "standard":
             return loop.perturb(solution)
-        scale = state.gain or float(state.incumbent.gradient.norm()) ** 2 / (2 * total)
+        best, total = state.incumbent, (inner.smoothness + prox) * inflation(state)
+        slope = penalty.least_subgradient(best.point, best.gradient)
+        scale = state.gain or float(slope.norm()) ** 2 / (2 * total)
         width = math.sqrt(2 * decay * tol * scale / objective.size) / (4 * total)
         hook = UniformNoise(width if math.isfinite(width) else 0.0)
         return apply_noise(hook, solution, loop.generator)
@@ -53,12 +58,12 @@ def paper_solver(
     return APP(
         objective,
         penalty,
-        ProximalTerm(penalty, prox),
-        inner=SingleRows(1 / (2 * total), reweighted),
+        InflatedTerm(penalty, prox) if guessed else ProximalTerm(penalty, prox),
+        inner=inner,
         noise=noise,
-        extrapolation=Nesterov(Momentum(decay, prox)),
-        acceptance=Acceptance(),
-        stopping=StrongConvexity(objective, penalty, tol, smoothness, prox),
+        extrapolation=Nesterov(Momentum(decay, prox), penalty, inner.step_size),
+        acceptance=Backtracking(penalty) if guessed else Acceptance(),
+        stopping=StrongConvexity(objective, penalty, tol, decay, inner.smoothness, prox),
     )
 
 
@@ -66,24 +71,34 @@ def paper_solver(
 class StrongConvexity(Stopping):
     """The paper's: the gap is at most ``|gradient|^2 / 2μ``."""
 
+    decay: float
     smoothness: float
     prox: float
+
+    def _gap(self, at: Iterate) -> float:
+        bound = self.penalty.gap_bound(at.point, at.gradient)
+        if bound is not None:
+            return bound
+        slope = self.penalty.least_subgradient(at.point, at.gradient)
+        return float(slope @ slope) / (2 * self.decay)
 
     def check(
         self, state: State, anchor: Iterate, decrease: float, view: CacheView
     ) -> tuple[State, bool]:
-        decay = float(self.penalty.l2[0])
-        here, best = (
-            float(at.gradient.norm()) ** 2 / (2 * decay) for at in (anchor, state.incumbent)
-        )
+        here = self._gap(anchor)
+        best = here if anchor is state.best else self._gap(state.incumbent)
         state, status = self._counted(replace(state, gap=best), here), Status.RUNNING
         # Overflow comes first: at an infinite objective the tolerance is infinite too.
         if not math.isfinite(anchor.value):
             status = Status.STALLED
         elif state.gap <= self.tol * self.scale(state, view):
             status = Status.CONVERGED
-        elif state.stopping.idle > tuning.PAPER_PATIENCE * (2.5 + math.sqrt(self.prox / decay)):
-            rounding = self.smoothness * torch.finfo(self.objective.dtype).eps * anchor.point.norm()
-            limited = state.stopping.lowest <= float(tuning.CLEARLY * rounding) ** 2 / decay
+        elif state.stopping.idle > self._patience(state):
+            eps = torch.finfo(self.objective.dtype).eps
+            rounding = self.smoothness * eps * float(anchor.point.norm())
+            limited = state.stopping.lowest <= (tuning.CLEARLY * rounding) ** 2 / self.decay
             status = Status.PRECISION_LIMIT if limited else Status.STALLED
         return replace(state, status=status), status is not Status.RUNNING
+
+    def _patience(self, state: State) -> float:
+        return tuning.PAPER_PATIENCE * (2.5 + math.sqrt(self.prox / self.decay))

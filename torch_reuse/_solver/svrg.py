@@ -22,6 +22,8 @@ from torch_reuse._solver.metric import Metric
 from torch_reuse._solver.view import CacheView
 
 Batch = TypeVar("Batch")
+# A batch as SVRG sees it: how the gradient of its loss changes over a move from the anchor.
+Change = Callable[[Tensor], Tensor]
 
 
 def svrg_steps(
@@ -32,19 +34,26 @@ def svrg_steps(
     step: float,
     precondition: Operator | None = None,
     average_from: int | None = None,
+    prox: Operator | None = None,
 ) -> Tensor:
     """Take one variance-reduced step per batch, starting from the anchor.
 
     ``gradient`` is exact at the anchor. ``difference(batch, x)`` estimates how it changes from the
-    anchor to ``x``, proximal term included. Gives the last iterate, or the mean of the later ones.
+    anchor to ``x``, proximal term included. ``prox`` follows each step, for a penalty that is not
+    smooth. Gives the last iterate, or the mean of the later ones.
     """
     point = output = anchor
     for count, batch in enumerate(batches):
         estimate = gradient + difference(batch, point) if count else gradient
-        point = point - step * (estimate if precondition is None else precondition(estimate))
+        point = point.add(estimate if precondition is None else precondition(estimate), alpha=-step)
+        point = point if prox is None else prox(point)
         averaged = 0 if average_from is None else count - average_from
         output = output.lerp(point, 1 / (1 + averaged)) if averaged > 0 else point
     return output
+
+
+def change_from(anchor: LocalLoss) -> Change:
+    return lambda move: anchor.cache.at(anchor.point + move).gradient - anchor.gradient
 
 
 @dataclass(frozen=True)
@@ -68,12 +77,12 @@ class SubProblem:
     most_steps: int = 1
 
     def _change(self, of_loss: Tensor, move: Tensor) -> Tensor:
-        proximal = self.prox * self.metric.multiply(move)
-        return self.cache_weight * (of_loss + self.penalty.l2 * move) + proximal
+        cached = self.cache_weight * of_loss.addcmul(self.penalty.l2, move)
+        return cached.add(self.metric.multiply(move), alpha=self.prox)
 
-    def difference(self, batch: LocalLoss, move: Tensor) -> Tensor:
+    def difference(self, batch: Change, move: Tensor) -> Tensor:
         """How the gradient changes over a move from the anchor, as one batch sees it."""
-        return self._change(batch.cache.at(self.anchor + move).gradient - batch.gradient, move)
+        return self._change(batch(move), move)
 
     def hvp(self, move: Tensor, batch: LocalLoss | None = None) -> Tensor:
         """The same to first order. By default the batch is the whole cache."""
@@ -105,12 +114,15 @@ class SVRG(ABC):
     def steps(
         problem: SubProblem,
         gradient: Tensor,
-        batches: Iterable[LocalLoss],
+        batches: Iterable[Change],
         size: float,
         average_from: int | None = None,
     ) -> Tensor:
-        origin, solve = torch.zeros_like(gradient), problem.metric.solve
-        return svrg_steps(origin, gradient, problem.difference, batches, size, solve, average_from)
+        """Steps of one size. A penalty that is not smooth needs the Euclidean metric."""
+        anchor, penalty = problem.anchor, problem.penalty
+        prox = None if penalty.smooth else lambda move: penalty.prox(anchor + move, size) - anchor
+        start = torch.zeros_like(gradient), gradient, problem.difference
+        return svrg_steps(*start, batches, size, problem.metric.solve, average_from, prox)
 
 
 class WholeCache(SVRG):
@@ -123,7 +135,8 @@ class WholeCache(SVRG):
         if problem.cache_weight:
             limits = problem.most_steps, tuning.INNER_REDUCTION
             return conjugate_gradients(problem.hvp, -gradient, problem.metric.solve, *limits)[0]
-        return self.steps(problem, gradient, [problem.view.at(problem.anchor)], 1 / problem.prox)
+        whole = change_from(problem.view.at(problem.anchor))
+        return self.steps(problem, gradient, [whole], 1 / problem.prox)
 
 
 @dataclass(frozen=True)
@@ -141,6 +154,6 @@ class MiniBatches(SVRG):
         for batch in batches:  # a few power iterations find the largest safe step size
             probe, before = problem.metric.solve(problem.hvp(probe, batch)), probe
             smoothness = max(smoothness, float(probe.norm() / before.norm()))
-        order = [batches[step % parts] for step in range(self.count)]
+        order = [change_from(batches[step % parts]) for step in range(self.count)]
         move = self.steps(problem, gradient, order, 1 / smoothness)
         return move if -math.inf < float(move @ gradient) < 0 else first_step
