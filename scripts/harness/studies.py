@@ -72,8 +72,11 @@ def epoch(workers: Sequence[Worker], options: dict) -> str:
 
 
 def _first_fits() -> tuple[float, float, float]:
+    start = time.perf_counter()
     from torch_reuse import ReuseCatalyst
 
+    torch.optim.SGD(nn.Linear(1, 1).parameters())  # torch imports more for its first optimizer
+    imports = time.perf_counter() - start
     torch.manual_seed(0)
     X = torch.randn(20_000, 50)
     y = (X[:, :10] + torch.randn(20_000, 10)).argmax(1)
@@ -83,7 +86,7 @@ def _first_fits() -> tuple[float, float, float]:
         model, criterion = nn.Linear(50, 10), nn.CrossEntropyLoss()
         ReuseCatalyst(model, loader, criterion, weight_decay=1e-4, seed=0).solve()
 
-    return clock(torch.optim.SGD, nn.Linear(1, 1).parameters()), clock(fit), clock(fit)
+    return imports, clock(fit), clock(fit)
 
 
 def first_fit(workers: Sequence[Worker], options: dict) -> str:
@@ -95,7 +98,7 @@ def first_fit(workers: Sequence[Worker], options: dict) -> str:
         ):
             imports, first, second = new(_first_fits)
         rows.append([worker.name, *(f"{x:.3g}" for x in (first, second, first / second, imports))])
-    titles = ["", "first fit, s", "second, s", "ratio", "any first torch optimizer, s"]
+    titles = ["", "first fit, s", "second, s", "ratio", "imports beyond torch, s"]
     title = "The README's problem (20,000 × 50, ten classes), with no compiled kernels on disk."
     return f"{title}\n\n{table(titles, rows)}"
 
