@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -197,7 +197,7 @@ def flchain_lasso() -> Problem:
 
 @entry("others", seeds=3, peers=(), also=({"in_flight": 1}, {"path": "warm"}, {"path": "cold"}))
 def shirt_path() -> Problem:
-    return shirt().along("l2", np.logspace(-1.5, -6, 10))
+    return replace(shirt().along("l2", np.logspace(-1.5, -6, 10)), name="shirt-path")
 
 
 @entry("others", cap=3, peers=("liblinear", "Ridge"))
