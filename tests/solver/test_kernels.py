@@ -164,6 +164,9 @@ def test_polynomials_match_the_c_library():
         assert exp(x) == pytest.approx(math.exp(x), rel=3e-16 * (2 + abs(x)), abs=0)
     for x in [0, *np.logspace(-30, 0, 500)]:
         assert log1p(x) == pytest.approx(math.log1p(x), rel=1e-15, abs=0)
+    any_log1p = numba.njit(lambda x: elementary.any_log1p(x))
+    for x in [0, 1 - 1e-16, 1, 3, *np.logspace(-30, 6, 500)]:
+        assert any_log1p(x) == pytest.approx(math.log1p(x), rel=1e-15, abs=0)
     assert (exp(800.0), exp(-800.0), exp(-math.inf)) == (math.inf, 0, 0)
     assert math.isnan(exp(math.nan))
 

@@ -64,3 +64,10 @@ def log1p(x: float) -> float:
     """For x from 0 to 1."""
     ratio = x / (2 + x)
     return 2 * ratio * _polynomial(_ATANH, ratio * ratio)
+
+
+@inlined
+def any_log1p(x: float) -> float:
+    """For any x from 0 up."""
+    twos = np.float64((np.float64(1 + x).view(np.int64) >> 52) - 1023)
+    return twos * _LOG2 + log1p(x if twos == 0 else (1 + x) * power_of_two(-twos) - 1)

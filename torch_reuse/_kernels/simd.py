@@ -73,10 +73,11 @@ class Vectors:
         self.builder.store(self.kind(None), slot)
         return slot
 
+    def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
+        return self.builder.fadd(self.builder.fmul(a, b, flags=_FUSED), c, flags=_FUSED)
+
     def add_product(self, slot: Any, a: Any, b: Any) -> None:
-        builder = self.builder
-        product = builder.fmul(a, b, flags=_FUSED)
-        builder.store(builder.fadd(product, builder.load(slot), flags=_FUSED), slot)
+        self.builder.store(self.multiply_add(a, b, self.builder.load(slot)), slot)
 
     def sums(self, a: Any, b: Any, c: Any, d: Any) -> Any:
         """The sum of each of four vectors. Folding them together shares the shuffles."""
@@ -134,21 +135,6 @@ def copy_vector(_: Any, source: Any, like: Any, minus: Any, times: Any, target: 
         vectors.store(arguments[4], builder.fmul(value, vectors.spread(arguments[3])))
 
     return types.none(types.intp, like, types.intp, times, types.intp), build
-
-
-@intrinsic
-def add_multiple(_: Any, target: Any, source: Any, factor: Any, ahead: Any) -> Any:
-    """``target += factor * source`` for one vector of float64. ``ahead`` is prefetched."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vectors = Vectors(context, builder, types.float64)
-        vectors.prefetch(arguments[3])
-        product = builder.fmul(
-            vectors.load(arguments[1]), vectors.spread(arguments[2]), flags=_FUSED
-        )
-        vectors.store(arguments[0], builder.fadd(vectors.load(arguments[0]), product, flags=_FUSED))
-
-    return types.none(types.intp, types.intp, types.float64, types.intp), build
 
 
 @intrinsic

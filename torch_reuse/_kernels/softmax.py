@@ -5,7 +5,6 @@ Blocks have shape (classes, rows), so that loops over rows vectorise for any num
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._kernels import simd
-from torch_reuse._kernels.elementary import decay
+from torch_reuse._kernels.elementary import any_log1p, decay
 from torch_reuse._kernels.jit import compiled, inlined, part
 from torch_reuse._kernels.threads import run_tasks, split_rows
 
@@ -52,10 +51,14 @@ def block_terms(block: Any, count: int, labels: Any, mass: Any, work: Any, curve
             rest[i] += zero if term == one else term
     for i in range(count):
         rest[i] += ties[i]
-        label, inverse = np.intp(labels[i]), 1 / (1 + np.float64(rest[i]))
-        loss += mass[i] * (math.log1p(np.float64(rest[i])) + (np.float64(top[i]) - z[label, i]))
-        scale[i], top[i] = mass[i] * inverse, inverse
+        loss += mass[i] * any_log1p(np.float64(rest[i]))
+    for i in range(count):
+        label = np.uintp(labels[i])
+        loss += mass[i] * (np.float64(top[i]) - z[label, i])
         ties[i] = _others(rest[i], r[label, i], one)
+    for i in range(count):
+        top[i] = one / (one + rest[i])
+        scale[i] = mass[i] * top[i]
     for k in range(len(z)):
         if curved:
             for i in range(count):
@@ -63,7 +66,7 @@ def block_terms(block: Any, count: int, labels: Any, mass: Any, work: Any, curve
         for i in range(count):
             r[k, i] *= scale[i]
     for i in range(count):
-        r[np.intp(labels[i]), i] = -scale[i] * ties[i]
+        r[np.uintp(labels[i]), i] = -scale[i] * ties[i]
     return loss
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_reuse._kernels import simd
+from torch_reuse._kernels import tiles
 from torch_reuse._kernels.blocks import aligned_zeros
 from torch_reuse._kernels.fused import Job, loss_step
 from torch_reuse._kernels.jit import compiled, part
@@ -23,57 +23,57 @@ from torch_reuse._kernels.threads import run_tasks, split_rows
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _BLOCK_ROWS = 128
-# How many entries ahead a table's rows are prefetched.
-_AHEAD = 12
+_TILE_BYTES = tiles.MOST_SPARSE * VECTOR_BYTES
 
 
 @part
 def _margins(x: Any, first: int, count: int, table: Any, z: Any, at: int, row: Any) -> None:
     """``z[:, at : at + count] = (x[first : first + count] @ table).T``."""
-    (starts, columns, values), size, flat = x, table.strides[0], table[:, 0]
-    for i in range(count):
-        begin, end = np.uintp(starts[first + i]), np.uintp(starts[first + i + 1])
-        if len(z) == 1:
+    (starts, columns, values), size = x, table.strides[0]
+    if len(z) == 1:
+        out, bounds = z[0, at:], starts[first:]
+        for i in range(count):
             total = 0.0
-            for entry in range(begin, end):
-                total += values[entry] * flat[np.uintp(columns[entry])]
-            z[0, at + i] = total
-            continue
-        for entry in range(begin, end):
-            source = address_of(table) + columns[entry] * size
-            later = (
-                address_of(table) + columns[min(np.intp(entry) + _AHEAD, len(columns) - 1)] * size
+            for entry in range(np.uintp(bounds[i]), np.uintp(bounds[i + 1])):
+                total += values[entry] * table[np.uintp(columns[entry]), 0]
+            out[i] = total
+        return
+    for i in range(count):
+        entries = starts[first + i], starts[first + i + 1]
+        for byte in range(0, size, _TILE_BYTES):
+            source, n = (
+                (address_of(table) + byte, size),
+                min(size - byte, _TILE_BYTES) // VECTOR_BYTES,
             )
-            for byte in range(0, size, VECTOR_BYTES):
-                simd.add_multiple(
-                    address_of(row) + byte, source + byte, values[entry], later + byte
-                )
+            tiles.gather((columns, values), entries, source, address_of(row) + byte, n, False)
         for k in range(len(z)):
-            z[k, at + i], row[0, k] = row[0, k], 0.0
+            z[k, np.uintp(at + i)] = row[k]
 
 
 @part
-def _correlate(x: Any, first: int, count: int, r: Any, squared: bool, table: Any, row: Any) -> None:
-    """``table += (r[:, :count] @ x[first : first + count]).T``, or the same with x's squares."""
-    (starts, columns, values), size, flat = x, table.strides[0], table[:, 0]
-    for i in range(count):
-        begin, end = np.uintp(starts[first + i]), np.uintp(starts[first + i + 1])
-        if len(r) == 1:
-            residual = r[0, i]
-            for entry in range(begin, end):
+def _correlate(
+    x: Any, first: int, count: int, r: Any, at: int, squared: bool, table: Any, row: Any
+) -> None:
+    """``table += (r[:, at : at + count] @ x[first : first + count]).T``, perhaps with x squared."""
+    (starts, columns, values), size = x, table.strides[0]
+    if len(r) == 1:
+        factors, bounds = r[0, at:], starts[first:]
+        for i in range(count):
+            factor = factors[i]
+            for entry in range(np.uintp(bounds[i]), np.uintp(bounds[i + 1])):
                 value = np.float64(values[entry])
-                flat[np.uintp(columns[entry])] += (value * value if squared else value) * residual
-            continue
+                table[np.uintp(columns[entry]), 0] += (value * value if squared else value) * factor
+        return
+    for i in range(count):
         for k in range(len(r)):
-            row[1, k] = r[k, i]
-        for entry in range(begin, end):
-            value, target = np.float64(values[entry]), address_of(table) + columns[entry] * size
-            later = (
-                address_of(table) + columns[min(np.intp(entry) + _AHEAD, len(columns) - 1)] * size
+            row[k] = r[k, np.uintp(at + i)]
+        entries = starts[first + i], starts[first + i + 1]
+        for byte in range(0, size, _TILE_BYTES):
+            target, n = (
+                (address_of(table) + byte, size),
+                min(size - byte, _TILE_BYTES) // VECTOR_BYTES,
             )
-            factor, source = value * value if squared else value, address_of(row[1])
-            for byte in range(0, size, VECTOR_BYTES):
-                simd.add_multiple(target + byte, source + byte, factor, later + byte)
+            tiles.scatter((columns, values), entries, target, address_of(row) + byte, n, squared)
 
 
 @compiled
@@ -91,7 +91,7 @@ def _sweep(x: Any, table: Any, step: Any, block: Any, sums: Any, row: Any) -> No
         _margins(x, first, count, table, block[2], 0, row)
         loss_step(step, first, count, block)
         for level in range(len(sums)):
-            _correlate(x, first, count, block[min(level, 1)], level == 2, sums[level], row)
+            _correlate(x, first, count, block[min(level, 1)], 0, level == 2, sums[level], row)
 
 
 @compiled
@@ -101,7 +101,7 @@ def _all_margins(x: Any, table: Any, z: Any, at: int, row: Any) -> None:
 
 @compiled
 def _correlate_all(x: Any, r: Any, at: int, squared: bool, table: Any, row: Any) -> None:
-    _correlate(x, 0, len(x[0]) - 1, r[:, at:], squared, table, row)
+    _correlate(x, 0, len(x[0]) - 1, r, at, squared, table, row)
 
 
 def _zeros(leading: tuple[int, ...], outputs: int) -> np.ndarray:
@@ -129,7 +129,7 @@ def margins(x: Arrays, w: Tensor) -> Tensor:
     table, spans, z = _table(w), _spans(x, len(w)), np.empty((len(w), len(x[0]) - 1))
 
     def task(index: int) -> None:
-        _all_margins(_rows(x, spans[index]), table, z, spans[index].start, _zeros((2,), len(w)))
+        _all_margins(_rows(x, spans[index]), table, z, spans[index].start, _zeros((), len(w)))
 
     run_tasks(task, len(spans))
     return torch.from_numpy(z)
@@ -141,7 +141,7 @@ def correlate(x: Arrays, r: Tensor, width: int, squared: bool) -> Tensor:
     tables = _zeros((len(spans), width), len(r))
 
     def task(index: int) -> None:
-        span, row = spans[index], _zeros((2,), len(r))
+        span, row = spans[index], _zeros((), len(r))
         _correlate_all(_rows(x, span), factors, span.start, squared, tables[index], row)
 
     run_tasks(task, len(spans))
@@ -154,7 +154,7 @@ def fused_pass(x: Arrays, job: Job) -> tuple[np.ndarray, np.ndarray]:
 
     def kernel(span: slice, step: Any, vectors: np.ndarray) -> None:
         block, sums = np.zeros((3, outputs, _BLOCK_ROWS)), _zeros((job.depth, width), outputs)
-        _sweep(_rows(x, span), table, step, block, sums, _zeros((2,), outputs))
+        _sweep(_rows(x, span), table, step, block, sums, _zeros((), outputs))
         for level in range(job.depth):
             _add_transposed(sums[level], vectors[level])
 

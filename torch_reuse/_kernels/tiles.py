@@ -19,6 +19,9 @@ STRIP_BYTES = 4 * VECTOR_BYTES
 # The most outputs in a tile of each kind that leave registers for the operands.
 MOST_DOTS = 5 if REGISTERS > 16 else 3
 MOST_OUTER = 6
+MOST_SPARSE = 8
+# How many entries ahead a sparse product prefetches its table's rows.
+_ENTRIES_AHEAD = 16
 # One output's two products take two iterations for each strip that they read.
 LONGEST_STEP = max(LINE_BYTES, STRIP_BYTES // 2)
 
@@ -102,3 +105,58 @@ def _outer(squared: bool) -> Any:
 
 
 outer, outer_of_squares = _outer(False), _outer(True)
+
+
+def _sparse(scatters: bool) -> Any:
+    @intrinsic
+    def tile(_: Any, x: Any, entries: Any, table: Any, row: Any, n: Any, squared: Any) -> Any:
+        """``row = value @ table[column]`` or ``table[column] += outer(value, row)``, in float64.
+
+        ``x`` holds the columns and the values, of which a range of ``entries`` counts. ``row`` is
+        the address of ``n`` vectors.
+        """
+
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            vectors = Vectors(context, builder, types.float64)
+            arrays, span, table = (cgutils.unpack_tuple(builder, given) for given in arguments[:3])
+            arrays = [
+                context.make_array(k)(context, builder, a) for k, a in zip(x, arrays, strict=True)
+            ]
+            one = cgutils.intp_t(1)
+
+            def read(which: int, entry: Any, kind: Any) -> Any:
+                item = builder.load(builder.gep(arrays[which].data, [entry]))
+                return context.cast(builder, item, x[which].dtype, kind)
+
+            for count in _cases(builder, arguments[4], MOST_SPARSE):
+                places = [vectors.move(arguments[3], VECTOR_BYTES, v) for v in range(count)]
+                held = [vectors.load(at) if scatters else vectors.accumulator() for at in places]
+                with cgutils.for_range_slice(builder, *span, one) as (entry, _):
+                    later = builder.add(entry, one.type(_ENTRIES_AHEAD))
+                    later = builder.select(
+                        builder.icmp_signed("<", later, arrays[0].nitems), later, entry
+                    )
+                    now, soon = (
+                        vectors.move(*table, read(0, e, types.intp)) for e in (entry, later)
+                    )
+                    value = read(1, entry, types.float64)
+                    value = vectors.spread(
+                        builder.select(arguments[5], builder.fmul(value, value), value)
+                    )
+                    for v, kept in enumerate(held):
+                        vectors.prefetch(vectors.move(soon, VECTOR_BYTES, v))
+                        at = vectors.move(now, VECTOR_BYTES, v)
+                        if scatters:
+                            vectors.store(at, vectors.multiply_add(value, kept, vectors.load(at)))
+                        else:
+                            vectors.add_product(kept, value, vectors.load(at))
+                for at, kept in zip(places, [] if scatters else held, strict=False):
+                    vectors.store(at, builder.load(kept))
+
+        pair = types.UniTuple(types.intp, 2)
+        return types.none(x, pair, pair, types.intp, types.intp, types.boolean), build
+
+    return tile
+
+
+gather, scatter = _sparse(False), _sparse(True)
