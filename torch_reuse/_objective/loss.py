@@ -90,6 +90,10 @@ class Loss(ABC):
         """Multiplication of a change in ``z`` by the rows' Hessians."""
         return lambda change: diagonal * change
 
+    def at_constant(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Tensor | None:
+        """``Objective.constant_terms`` for one ``z`` in all rows, if there is a shortcut."""
+        return None
+
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
         """The total if every row had its best predictor, or a lower bound on that."""
         return wide_sum(torch.full((), -math.inf, device=y.device))

@@ -139,6 +139,10 @@ class Objective(ABC):
 
     def constant_terms(self, constant: Tensor, rows: Batch) -> Tensor:
         """The summed loss, gradient and curvature of one output for all rows, concatenated."""
+        if rows.offset is None:
+            sums = self.loss.at_constant(constant, rows.targets, rows.weight)
+            if sums is not None:
+                return sums
         sums = self.zeros(1 + 2 * self.outputs)
         size = max(1, _CONSTANT_BLOCK_VALUES[self.device.type != "cpu"] // self.outputs)
         for start in range(0, len(rows.targets), size):

@@ -96,7 +96,7 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
         mass = self._mass(y, weight)
         if differences:
             return KernelForm(formulas.probabilities().address, 0.0, torch.zeros_like(mass), mass)
-        return KernelForm(None, 0.0, y[:, None] * (mass != 0), mass)
+        return KernelForm(None, 0.0, y[:, None].clamp(0, self.classes - 1), mass)
 
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
         if self._is_hard(y):
@@ -123,29 +123,32 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
         if hard and z.dtype.itemsize >= 4 and _kernels.worthwhile(z.device):
             total, stack = softmax.evaluate(z, hard.targets, hard.weights, curvature)
             return Derivatives(total, total, stack[0], stack[1] if curvature else None)
-        # Spelled out, since torch's own softmax is slow over few classes.
-        below = z - z.amax(1, keepdim=True)
+        largest, top = z.max(1, keepdim=True)
+        below = z - largest
         terms = _exponentials(below)
         # The largest term is 1. Summing the rest apart keeps 1 - p accurate where p is nearly 1.
-        rest = terms.frac().sum(1, keepdim=True)
-        rest += (terms.sum(1, keepdim=True) - rest).round_() - 1
-        scale = 1 / (1 + rest)
-
-        def others(chosen: Tensor) -> Tensor:
-            return (1 - chosen).add_(rest).mul_(scale)
-
+        rest = terms.scatter(1, top, 0.0).sum(1, keepdim=True)
+        p, log_p = terms.div_(1 + rest), below.sub_(rest.log1p())
         if hard:
-            labels, mass = hard.targets, hard.weights.to(z.dtype)
-            total = wide_sum(mass * (rest.log1p() - below.gather(1, labels)))
-            at_label = -mass * others(terms.gather(1, labels))
-            residual = (terms * (mass * scale)).scatter_(1, labels, at_label)
+            mass, at_label = hard.weights.to(z.dtype), log_p.gather(1, hard.targets)
+            total = -wide_sum(mass * at_label)
+            residual = p.scatter(1, hard.targets, at_label.expm1()).mul_(mass)
         else:
             t = self.soft_targets(y, weight, z)
-            mass = t.sum(1, keepdim=True)
-            total = wide_sum(mass * rest.log1p() - (t * below).sum(1, keepdim=True))
-            residual = (mass - t).mul_(terms).mul_(scale).addcmul_(t, others(terms), value=-1)
-        second = others(terms).mul_(terms).mul_(mass * scale) if curvature else None
+            mass, total = t.sum(1, keepdim=True), -wide_sum((t * log_p).sum(1))
+            residual = (mass - t).mul_(p).addcmul_(t, log_p.expm1())
+        second = log_p.expm1_().abs_().mul_(p).mul_(mass) if curvature else None
         return Derivatives(total, total, residual, second)
+
+    def at_constant(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Tensor | None:
+        if (hard := self.kernel_form(y, weight)) is None:
+            return None
+        # Unlike index_add_, this adds in a fixed order on CUDA.
+        labels, masses = hard.targets[:, 0], hard.weights[:, 0].to(z.dtype)
+        observed = torch.zeros_like(z).index_put_((labels,), masses, accumulate=True)
+        log_p = z.log_softmax(0)
+        expected = log_p.exp().mul_(observed.sum())
+        return torch.cat([-(observed @ log_p)[None], expected - observed, expected])
 
     def hessian(
         self, z: Tensor, y: Tensor, weight: Tensor | None, diagonal: Tensor
