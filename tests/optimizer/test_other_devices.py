@@ -81,3 +81,17 @@ def test_no_tensor_is_made_on_the_default_device(loss, options):
             optimizer.load_state_dict(optimizer.state_dict())
             assert optimizer.solve().converged
         assert case.gap(model) < WITHIN
+
+
+def test_a_finished_fit_stays_finished_when_the_model_is_moved(cuda):
+    model, *_, optimizer = set_up(CASE, model=CASE.model().to(cuda))
+    result = optimizer.solve()
+    model.cpu()  # as Lightning does after a fit
+    assert optimizer.result == optimizer.solve() == result and optimizer.converged
+    twin, *_, loaded = set_up(CASE)
+    twin.load_state_dict(model.state_dict())
+    loaded.load_state_dict(optimizer.state_dict())
+    assert loaded.result == result
+    model.bias.data += 1
+    assert not optimizer.converged
+    assert optimizer.solve().converged and CASE.gap(model) < WITHIN

@@ -66,6 +66,16 @@ def save(fit: Fit) -> dict[str, Any] | None:
     )
 
 
+def widened(saved: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint from a device whose sums are float32, as if they had been float64."""
+
+    def widen(tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.double() if tensor.is_floating_point() else tensor
+
+    narrow = saved["fit"] is not None and saved["fit"]["held"].dtype == torch.float32
+    return records.pack(saved, widen) if narrow else saved
+
+
 def check(fit: Fit, saved: Any, version: int, parameters: list[torch.Tensor]) -> None:
     """Refuse a checkpoint that this fit cannot continue."""
     if saved is None:

@@ -111,6 +111,12 @@ class Fit:
     def present_layout(self) -> tuple[Any, ...]:
         return self.parameters.layout(), self.problem.source.version
 
+    @property
+    def moved(self) -> bool:
+        """Whether the model has left the device that holds the cache and the solver."""
+        set_up = self.layout == self.present_layout()
+        return set_up and self.parameters.trained()[0].device != self.problem.objective.device
+
     def description(self) -> dict[str, Any]:
         """What must be the same on every rank, and in a checkpoint, for one solver to go on."""
         criterion, settings, paper = self.problem.criterion, self.settings, self.settings.paper
@@ -130,14 +136,19 @@ class Fit:
         """Whether the parameters and their penalties are as this fit left them."""
         ordered = self.problem.objective.parameters
         same_penalty = self.strengths == self.parameters.strengths(ordered)
-        return same_penalty and self.held is not None and torch.equal(flatten(ordered), self.held)
+        return same_penalty and self.held is not None and self._holds(self.held)
+
+    def _holds(self, point: Tensor) -> bool:
+        return torch.equal(flatten(self.problem.objective.parameters).to(point), point)
 
     def catch_up(self, watch: Watcher | None = None, hashing: bool = False) -> bool:
         """Set up, or follow the user's changes, with a pass at the model. Says if it had to."""
 
         def verdict() -> tuple[bool, bool]:
             same = self._same_problem()
-            return same, same and self._untouched() and not self.abandoned
+            intact = same and self._untouched() and not self.abandoned
+            # A finished fit has no more work for the device that it was made on.
+            return (False, intact and not self.running) if self.moved else (same, intact)
 
         same_problem, can_go_on = map(all, zip(*self.ranks.each(verdict), strict=True))
         if can_go_on:
@@ -256,7 +267,7 @@ class Fit:
             raise
         report = records.unpack(report, self.problem.objective.device, Report) if shared else report
         self.report, self.abandoned = report, False
-        if torch.equal(report.point, request.point):
+        if report.point is request.point or torch.equal(report.point, request.point):
             self.accepted = request, evaluation
         self._record()
 
@@ -280,7 +291,7 @@ class Fit:
         """Give the model the best point."""
         if self.report is not None and math.isfinite(self.report.objective):
             ordered, point = self.problem.objective.parameters, self.report.point
-            if not torch.equal(flatten(ordered), point):
+            if not self._holds(point):
                 assign(ordered, point)
             self.held = point
 

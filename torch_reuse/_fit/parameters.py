@@ -58,7 +58,9 @@ class Parameters:
         return [found[id(p)] for p in ordered]
 
     def layout(self) -> tuple[Any, ...]:
-        return tuple((id(p), p.shape, p.dtype, p.device) for p in self.trained())
+        """Stays the same when the parameters move to another device together."""
+        trained = self.trained()
+        return tuple((id(p), p.shape, p.dtype, p.device == trained[0].device) for p in trained)
 
     def version(self) -> int:
         """Grows with every write to a trained parameter."""

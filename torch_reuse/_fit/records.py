@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import types
 import typing
+from collections.abc import Callable
 from enum import Enum
 from typing import Any
 
@@ -21,19 +22,19 @@ from torch_reuse._data.devices import transfer
 _hints = functools.cache(typing.get_type_hints)
 
 
-def pack(value: Any) -> Any:
+def pack(value: Any, convert: Callable[[Tensor], Tensor] = Tensor.detach) -> Any:
     """A deep copy on the CPU, of plain containers, numbers and tensors."""
     if isinstance(value, Enum):
         return value.value
     if dataclasses.is_dataclass(value):
-        return pack(vars(value))
+        return pack(vars(value), convert)
     if isinstance(value, dict):
-        return {key: pack(item) for key, item in value.items()}
+        return {key: pack(item, convert) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return type(value)(map(pack, value))
+        return type(value)(pack(item, convert) for item in value)
     if isinstance(value, np.generic):
         return value.item()
-    return value.detach().to("cpu", copy=True) if isinstance(value, Tensor) else value
+    return convert(value).to("cpu", copy=True) if isinstance(value, Tensor) else value
 
 
 def unpack(value: Any, device: torch.device, kind: Any = None) -> Any:
