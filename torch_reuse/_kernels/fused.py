@@ -17,7 +17,7 @@ from torch import Tensor
 from torch_reuse._kernels import simd, softmax
 from torch_reuse._kernels.formulas import KernelForm
 from torch_reuse._kernels.jit import PART_OPTIONS, inlined, part
-from torch_reuse._kernels.threads import run_tasks
+from torch_reuse._kernels.threads import add_up, run_tasks
 
 # Smaller factors of float32 products become 0, since arithmetic on denormals is slow.
 NEARLY_DENORMAL = 1e-35
@@ -73,8 +73,7 @@ class Job(NamedTuple):
             kernel(spans[index], step, vectors[index])
 
         run_tasks(task, len(spans))
-        with np.errstate(invalid="ignore", over="ignore"):  # the solver rejects an overflow
-            return scalars.sum(0)[:4], vectors.sum(0)
+        return add_up(scalars)[:4], add_up(vectors)
 
 
 @inlined

@@ -18,7 +18,7 @@ from torch_reuse._kernels.blocks import aligned_zeros
 from torch_reuse._kernels.fused import Job, loss_step
 from torch_reuse._kernels.jit import compiled, part
 from torch_reuse._kernels.simd import VECTOR_BYTES, address_of
-from torch_reuse._kernels.threads import run_tasks, split_rows
+from torch_reuse._kernels.threads import add_up, run_tasks, split_rows
 
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -76,6 +76,19 @@ def _correlate(
             tiles.scatter((columns, values), entries, target, address_of(row) + byte, n, squared)
 
 
+@part
+def _moments(x: Any, first: int, count: int, r: Any, h: Any, sums: Any) -> None:
+    """One output's three products in one reading, since most of the time goes on starting rows."""
+    bounds, columns, values = x[0][first:], x[1], x[2]
+    for i in range(count):
+        residual, curvature = r[i], h[i]
+        for entry in range(np.uintp(bounds[i]), np.uintp(bounds[i + 1])):
+            value, column = np.float64(values[entry]), np.uintp(columns[entry])
+            sums[0, column, 0] += value * residual
+            sums[1, column, 0] += value * curvature
+            sums[2, column, 0] += value * (value * curvature)
+
+
 @compiled
 def _add_transposed(table: Any, out: Any) -> None:
     for first in range(0, len(table), _BLOCK_ROWS):
@@ -90,6 +103,9 @@ def _sweep(x: Any, table: Any, step: Any, block: Any, sums: Any, row: Any) -> No
         count = min(_BLOCK_ROWS, len(x[0]) - 1 - first)
         _margins(x, first, count, table, block[2], 0, row)
         loss_step(step, first, count, block)
+        if len(sums) > 1 and block.shape[1] == 1:
+            _moments(x, first, count, block[0, 0], block[1, 0], sums)
+            continue
         for level in range(len(sums)):
             _correlate(x, first, count, block[min(level, 1)], 0, level == 2, sums[level], row)
 
@@ -105,13 +121,18 @@ def _correlate_all(x: Any, r: Any, at: int, squared: bool, table: Any, row: Any)
 
 
 def _zeros(leading: tuple[int, ...], outputs: int) -> np.ndarray:
-    lanes = 1 if outputs == 1 else VECTOR_BYTES // 8
+    if outputs == 1:
+        return np.zeros((*leading, 1))
+    lanes = VECTOR_BYTES // 8
     return aligned_zeros((*leading, -(-outputs // lanes) * lanes), np.float64)
 
 
 def _table(w: Tensor) -> np.ndarray:
-    table = _zeros((w.shape[1],), len(w))
-    torch.from_numpy(table)[:, : len(w)] = w.T
+    weights = w.double().contiguous().numpy()
+    if len(weights) == 1:
+        return weights.reshape(-1, 1)
+    table = _zeros((weights.shape[1],), len(weights))
+    table[:, : len(weights)] = weights.T
     return table
 
 
@@ -145,8 +166,7 @@ def correlate(x: Arrays, r: Tensor, width: int, squared: bool) -> Tensor:
         _correlate_all(_rows(x, span), factors, span.start, squared, tables[index], row)
 
     run_tasks(task, len(spans))
-    sums = torch.from_numpy(tables)[..., : len(r)]
-    return (sums[0] if len(spans) == 1 else sums.sum(0)).T
+    return torch.from_numpy(add_up(tables)[:, : len(r)].T)
 
 
 def fused_pass(x: Arrays, job: Job) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 
 _WORK_PER_TASK = 1 << 17
@@ -37,6 +38,14 @@ def split_rows(rows: int, work_per_row: int, per_thread: int) -> list[slice]:
     count = max(1, min(rows * work_per_row // _WORK_PER_TASK, most))
     starts = [rows * task // count // 4 * 4 for task in range(count)]
     return [slice(*ends) for ends in zip(starts, [*starts[1:], rows], strict=True)]
+
+
+def add_up(sums: np.ndarray) -> np.ndarray:
+    """The total of each task's sums, in the first's memory and in a fixed order."""
+    with np.errstate(invalid="ignore", over="ignore"):  # the solver rejects an overflow
+        for other in sums[1:]:
+            sums[0] += other
+    return sums[0]
 
 
 def run_tasks(task: Callable[[int], None], count: int) -> None:

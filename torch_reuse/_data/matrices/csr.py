@@ -128,6 +128,7 @@ class CSR(Matrix):
             indices, values, self.shape, device=self.device, check_invariants=False
         )
 
+    @cached_property
     def _arrays(self) -> sparse.Arrays:
         values = self.values if self.dtype == torch.float64 else self.values.float()
         parts = self.starts.long(), self.columns, values
@@ -150,12 +151,12 @@ class CSR(Matrix):
 
     def matmul(self, w: Tensor) -> Tensor:
         if _kernels.worthwhile(self.device):
-            return sparse.margins(self._arrays(), w).T
+            return sparse.margins(self._arrays, w).T
         return _sums(w.T, self.columns, self.starts, self._wide_values(False))
 
     def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
         if _kernels.worthwhile(self.device):
-            return sparse.correlate(self._arrays(), r.T, self.width, squared)
+            return sparse.correlate(self._arrays, r.T, self.width, squared)
         order, rows, runs, firsts = self._by_columns
         partial = _sums(r, rows, runs, self._wide_values(squared)[order])
         return _sums(partial, torch.arange(len(partial), device=self.device), firsts, None).T
@@ -170,7 +171,7 @@ class CSR(Matrix):
 
     def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
         self.shifted(job.shift, job.weights.dtype)
-        return sparse.fused_pass(self._arrays(), job)
+        return sparse.fused_pass(self._arrays, job)
 
     def row_hashes(self) -> Tensor:
         terms = scramble(self.values) * multipliers(self.width, self.device)[self.columns]
