@@ -92,9 +92,9 @@ def measure(problem: Problem, seeds: int, **options: Any) -> Counts:
     return Counts(median(r.passes for r in results), median(r.rows_sampled for r in results))
 
 
-def curves(problem: Problem, seeds: int) -> dict[str, list[Counts]]:
+def curves(problem: Problem, seeds: int, **options: Any) -> dict[str, list[Counts]]:
     return {
-        label: [measure(problem, seeds, prox=prox, mode=mode) for prox in problem.proxes]
+        label: [measure(problem, seeds, prox=prox, mode=mode, **options) for prox in problem.proxes]
         for label, mode in MODES.items()
     }
 
@@ -152,12 +152,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3, help="runs behind each median")
     parser.add_argument("--plot", type=Path, default=Path("tradeoff.png"), help="where to save it")
+    parser.add_argument("--batch-size", type=int, help="rows in each SVRG step of the curves")
     options = parser.parse_args()
     if options.seeds < 1 or not options.plot.parent.is_dir():
         parser.error("--seeds must be at least 1, and --plot must be in a directory that exists")
     figure = Figure(figsize=(10, 4), layout="constrained")
     for axes, problem in zip(figure.subplots(1, 2), (ridge(), shirt()), strict=True):
-        measured = curves(problem, options.seeds)
+        measured = curves(problem, options.seeds, batch_size=options.batch_size)
         print_table(problem, measured)
         draw(axes, problem, measured)
     figure.savefig(options.plot, dpi=110)

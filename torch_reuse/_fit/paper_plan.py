@@ -82,9 +82,9 @@ def _usual_length(problem: Problem, longest: float) -> int:
     """
     objective = problem.objective
     x = as_matrix(input_columns(objective.encode(problem.sample))[0])
-    row_bytes = objective.wide.itemsize * (x.stored_per_row + objective.outputs)
-    usual = automatic_size(problem.sizes[0], x.shape[1], row_bytes)
-    wanted = min(max(usual, longest / _USUAL_CONDITION), longest, CACHE_BYTES / row_bytes)
+    most = CACHE_BYTES / (objective.wide.itemsize * (x.stored_per_row + objective.outputs))
+    usual = automatic_size(problem.sizes[0], x.shape[1], most)
+    wanted = min(max(usual, longest / _USUAL_CONDITION), longest, most)
     return max(EPOCHS, math.ceil(wanted))
 
 
