@@ -21,13 +21,12 @@ SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "tradeoff.py
 CASE = make_case("logistic", rows=200, width=4, l2=0.02, dtype=np.float64)
 
 
-def first_solution(model, data, criterion=None, **options):
+def first_solution(model, data, **options):
     """Of the first sub-problem, and the rows that it visited."""
     solutions = []
     options = {"weight_decay": CASE.l2, "cache_size": 48, "seed": 0, **options}
-    optimizer = ReuseCatalyst.paper(
-        model, data, criterion or CASE.criterion(), noise=lambda x: solutions.append(x) or x, **options
-    )  # fmt: skip
+    options["noise"] = lambda solution: solutions.append(solution) or solution
+    optimizer = ReuseCatalyst.paper(model, data, CASE.criterion(), **options)
     optimizer.solve(max_passes=2 + isinstance(data, list))
     (draw,) = optimizer._fit.sampler.draws
     return solutions[0].cpu(), draw.positions[draw.sequence].numpy()
