@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_reuse._data.batch import Batch, columns, move, row_count
+from torch_reuse._data.batch import Batch, move, row_count
 from torch_reuse._data.devices import free_memory
 from torch_reuse._data.fingerprint import Fingerprint, row_hashes
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.sampling import Draw, Picker, Reservoir, draw_by_score, draw_uniform
+from torch_reuse._fit import memory
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.linear import LinearObjective
@@ -46,11 +47,6 @@ def _shares(total: int, sizes: list[int]) -> list[int]:
     return (least + np.diff(rest * spare // max(rest[-1], 1))).tolist()
 
 
-def _row_bytes(batch: Batch, least_item_size: int = 1) -> float:
-    sizes = (c.nbytes * max(1, least_item_size / c.dtype.itemsize) for c in columns(batch))
-    return sum(sizes) / row_count(batch)
-
-
 class RowSampler:
     """The oblivious sampler of a fit. Calling it is collective; only the leader gets the cache.
 
@@ -78,29 +74,37 @@ class RowSampler:
         return np.random.default_rng([seed, self.problem.ranks.rank])
 
     def _count(self, rows: int) -> int:
-        """The cache size for data of this length, refused now if it cannot fit."""
-        objective = self.problem.objective
-        row_bytes = _row_bytes(objective.encode(self.problem.sample), 4)
-        if self.problem.streams:  # rows are kept as they come until the draw is complete
-            row_bytes = max(row_bytes, _row_bytes(self.problem.sample))
-        linear = isinstance(objective, LinearObjective)
-        if self.size is None:
-            row_bytes += _BYTES_PER_OUTPUT * objective.outputs
-            # Who keeps arrays on disk wants to spare the host's memory.
-            sparing = self.problem.source.lazy and objective.device.type == "cpu"
-            budget = CACHE_BYTES / 2 if sparing else CACHE_BYTES
-            count = automatic_size(
-                rows, objective.size // objective.outputs + 1, budget // row_bytes
-            )
-            return count if linear else min(count, _MOST_AUTOGRAD_ROWS)
-        count, free = min(self.size, rows), free_memory(objective.device)
-        if free is not None and 2 * count * row_bytes > free:
+        """The cache size for data of this length."""
+        if self.size is not None:
+            return min(self.size, rows)
+        problem, objective = self.problem, self.problem.objective
+        each = memory.row_bytes(objective.encode(problem.sample), 4)
+        if problem.streams:  # rows are kept as they come until the draw is complete
+            each = max(each, memory.row_bytes(problem.sample))
+        # Who keeps arrays on disk wants to spare the host's memory.
+        sparing = problem.source.lazy and objective.device.type == "cpu"
+        most = CACHE_BYTES // (1 + sparing) // (each + _BYTES_PER_OUTPUT * objective.outputs)
+        count = automatic_size(rows, objective.size // objective.outputs + 1, most)
+        return count if isinstance(objective, LinearObjective) else min(count, _MOST_AUTOGRAD_ROWS)
+
+    def _check_memory(self) -> None:
+        """Refuse a ``cache_size`` that may not fit. A stream is taken to fill it."""
+        problem, objective = self.problem, self.problem.objective
+        if self.size is None or (free := free_memory(objective.device)) is None:
+            return
+        sample, size = objective.encode(problem.sample), problem.source.size
+        rows = size * problem.ranks.count if size else sys.maxsize
+        each = memory.bytes_per_cached_row(objective, sample)
+        each += problem.streams * memory.row_bytes(problem.sample)
+        beside = memory.bytes_beside_the_cache(objective, sample, size or rows)
+        if (needed := beside + min(self.size, rows) * each) > free:
+            fitting = int((free - beside) / each)
+            advice = f"Lower cache_size to {fitting}, or" if fitting > 0 else "Free some, or"
             raise ValueError(
-                f"cache_size={self.size} needs about {2 * count * row_bytes / 2**30:.1f} GiB on "
-                f"{objective.device} while it is built, and {free / 2**30:.1f} GiB is free. Lower "
-                "cache_size, or leave it automatic"
+                f"cache_size={self.size} needs about {needed / 2**20:,.0f} MiB on "
+                f"{objective.device}, and {free / 2**20:,.0f} MiB is free. {advice} leave it "
+                "automatic"
             )
-        return count
 
     def before_pass(self, generator: torch.Generator, first: bool) -> None:
         """Get ready to learn what the next draw needs from the coming pass."""
@@ -109,12 +113,12 @@ class RowSampler:
         self._measuring = first and not streams
         if first:
             self._weights, self._norms = [], []
+            if not self.sweeps_to_fetch:  # or it waits until the length is known
+                self._check_memory()
         if streams:
             # Automatic sizes are not monotone in the length, but none exceeds an endless stream's.
             capacity = self._count(sys.maxsize if first else sum(self.problem.sizes))
             self._reservoir = Reservoir(capacity, self._random(generator))
-        elif first and self.size is not None:
-            self._count(source.size or 1)
 
     @property
     def sweeps_to_fetch(self) -> bool:
@@ -166,6 +170,8 @@ class RowSampler:
 
         def draw() -> tuple[Draw, Iterable[Batch]]:
             rank = self.problem.ranks.rank
+            if self.sweeps_to_fetch and not self.draws:
+                self._check_memory()
             count = _shares(self._count(sum(sizes)), sizes)[rank]
             if self._reservoir is not None:
                 reservoir, self._reservoir = self._reservoir, None

@@ -1,0 +1,44 @@
+"""Predicts the most memory that a fit takes on its device, the model and the data aside."""
+
+from __future__ import annotations
+
+from torch_reuse._data.batch import Batch, columns, row_count
+from torch_reuse._data.sources.kinds import _SLICE_BYTES
+from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._objective.objective import Objective
+from torch_reuse._solver import tuning
+from torch_reuse._solver.costs import METRIC_BYTES
+
+# How many arrays of each kind exist at once. They were counted on a simulated device, and are
+# taken to be float64, which any fit may come to need.
+_ITEM_BYTES = 8
+_CACHE_COPIES = 2  # of the cached rows, besides those fetched: shifted, widened or in batches
+_CACHE_OUTPUTS = 18  # of their predictors: derivatives at three points, and the line search's
+_BLOCK_COPIES, _BLOCK_OUTPUTS = 3, 6  # the same two for the block that a pass works on
+_VECTORS = 48  # as long as the parameters, besides the L-BFGS pairs
+_MATRICES = 4  # for each output: its Gram matrix and factor, while the next ones are built
+
+
+def row_bytes(batch: Batch, least_item_size: int = 1) -> float:
+    sizes = (c.nbytes * max(1, least_item_size / c.dtype.itemsize) for c in columns(batch))
+    return sum(sizes) / row_count(batch)
+
+
+def bytes_per_cached_row(objective: Objective, sample: Batch) -> float:
+    """``sample`` holds some encoded rows."""
+    outputs = _CACHE_OUTPUTS * _ITEM_BYTES * objective.outputs
+    return row_bytes(sample, 4) + _CACHE_COPIES * row_bytes(sample, _ITEM_BYTES) + outputs
+
+
+def bytes_beside_the_cache(objective: Objective, sample: Batch, rows: int) -> float:
+    """For the solver, and for a pass over ``rows``. A network's activations are not known."""
+    vector = _ITEM_BYTES * objective.size
+    pairs = min(2 * tuning.MOST_PAIRS * vector, tuning.PAIRS_BYTES)
+    if not isinstance(objective, LinearObjective):
+        return _VECTORS * vector + pairs
+    metric = min(_MATRICES * vector * objective.width, 2 * METRIC_BYTES)
+    outputs = _BLOCK_OUTPUTS * _ITEM_BYTES * objective.outputs
+    block = min(rows, objective.block_rows(sample.inputs))
+    block_bytes = block * (_BLOCK_COPIES * row_bytes(sample, _ITEM_BYTES) + outputs)
+    in_transit = 2 * min(rows * row_bytes(sample), _SLICE_BYTES) * (objective.device.type != "cpu")
+    return _VECTORS * vector + pairs + metric + block_bytes + in_transit
