@@ -1,0 +1,229 @@
+"""A table whose categorical columns stay codes, where one-hot columns would mostly hold zeros."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_reuse import _kernels
+from torch_reuse._data.devices import transfer, wide_dtype
+from torch_reuse._data.matrices.dense import Dense
+from torch_reuse._data.matrices.matrix import Matrix
+from torch_reuse._kernels import categorical
+from torch_reuse._kernels.fused import Job
+from torch_reuse._kernels.threads import run_tasks, split_rows
+
+# A value or a code is summed on its own in float64, which takes as long as this many dense values.
+_ENTRY_COST = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical(Matrix):
+    """Products are in float64, or the widest dtype that the device has.
+
+    Attributes:
+        numbers: the numeric columns, in float32 or float64.
+        places: the feature that each of them is.
+        codes: int32. For each row and categorical column, the feature that is 1; ``width`` if none.
+    """
+
+    numbers: Tensor
+    places: Tensor
+    codes: Tensor
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.codes), self.width
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.numbers.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.codes.device
+
+    @property
+    def nbytes(self) -> int:
+        return self.numbers.nbytes + self.codes.nbytes
+
+    @property
+    def stored_per_row(self) -> float:
+        return self.numbers.shape[1] + self.codes.shape[1]
+
+    @property
+    def row_cost(self) -> float:
+        return _ENTRY_COST * self.stored_per_row
+
+    def __getitem__(self, rows: slice | Tensor) -> Categorical:
+        return replace(
+            self, numbers=Dense(self.numbers)[rows].values, codes=Dense(self.codes)[rows].values
+        )
+
+    def to(self, device: torch.device) -> Categorical:
+        numbers, places, codes = (
+            transfer(part, device) for part in (self.numbers, self.places, self.codes)
+        )
+        return Categorical(numbers, places, codes, self.width)
+
+    @classmethod
+    def cat(cls, parts: Sequence[Categorical]) -> Categorical:
+        numbers = torch.cat([part.numbers for part in parts])
+        return replace(parts[0], numbers=numbers, codes=torch.cat([part.codes for part in parts]))
+
+    def dense(self, dtype: torch.dtype) -> Tensor:
+        block = torch.zeros(len(self), self.width + 1, dtype=dtype, device=self.device)
+        block = block.scatter_(1, self.codes.long(), 1)[:, :-1].contiguous()
+        return block.index_copy_(1, self.places, self.numbers.to(dtype))
+
+    def typical_shift(self) -> Tensor | None:
+        shift = Dense(self.numbers).typical_shift()
+        if shift is None:
+            return None
+        return shift.new_zeros(self.width).index_copy_(0, self.places, shift)
+
+    def shifted(self, shift: Tensor | None, dtype: torch.dtype) -> Categorical:
+        if shift is None:
+            return self
+        return replace(self, numbers=Dense(self.numbers).shifted(shift[self.places], dtype).values)
+
+    def matmul(self, w: Tensor) -> Tensor:
+        w = w.to(wide_dtype(self.device))
+        if not _kernels.worthwhile(self.device):
+            z, effects = self.numbers.to(w.dtype) @ w[:, self.places].T, pad(w, (0, 1)).T
+            for column in self.codes.T:
+                z += effects.index_select(0, column)
+            return z
+        out, spans, packed = np.empty((len(w), len(self))), self._split(len(w)), self._pack(w)
+        run_tasks(
+            lambda i: categorical.margins(self._arrays(spans[i]), packed, out, spans[i].start),
+            len(spans),
+        )
+        return torch.from_numpy(out).T
+
+    def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
+        r = r.to(wide_dtype(self.device))
+        if not _kernels.worthwhile(self.device):
+            numeric = r.T @ self.numbers.to(r.dtype) ** (2 if squared else 1)
+            return self._by_code(r)[:-1].T.index_copy(1, self.places, numeric)
+        spans, factors, outputs = self._split(r.shape[1]), r.T.contiguous().numpy(), r.shape[1]
+
+        def task(i: int) -> None:
+            sums, squares = (
+                self._zero_sums(outputs),
+                np.zeros((outputs, len(self.places) * squared)),
+            )
+            categorical.correlate(self._arrays(spans[i]), factors, spans[i].start, sums, squares)
+            self._unpack(sums, squares if squared else sums, out[i])
+
+        out = np.empty((len(spans), outputs, self.width))
+        run_tasks(task, len(spans))
+        return torch.from_numpy(out).sum(0)
+
+    def fuses(self, outputs: int) -> bool:
+        return _kernels.worthwhile(self.device)
+
+    def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
+        packed, outputs = self._pack(job.weights), len(job.weights)
+
+        def kernel(span: slice, step: Any, vectors: np.ndarray) -> None:
+            sums = self._zero_sums(min(job.depth, 2), outputs)
+            squares = np.zeros((outputs, len(self.places)))
+            categorical.fused_pass(self._arrays(span, job.shift), packed, step, sums, squares)
+            self._unpack(sums, sums, vectors[:2])
+            if job.depth > 1:  # a level's column is its own square
+                self._unpack(sums[1], squares, vectors[2])
+
+        return job.run(kernel, self._split(outputs), categorical.BLOCK_ROWS)
+
+    def squared_norms(self, scales: Tensor | None = None) -> Tensor:
+        squares = self.numbers.to(wide_dtype(self.device)) ** 2
+        scales = squares.new_ones(self.width) if scales is None else scales
+        return replace(self, numbers=squares).matmul(scales[None])[:, 0]
+
+    def gram(
+        self, weights: Tensor, centre: Tensor, dtype: torch.dtype, rows: Tensor | None = None
+    ) -> Tensor:
+        wide = wide_dtype(self.device)
+        weights, centre = weights.to(wide), centre.to(wide).expand(self.width)
+        # Numbers are centred first, for precision. Levels are centred afterwards, to stay codes.
+        x = (self if rows is None else self[rows]).shifted(centre, wide)
+        centre, weighted = centre.index_fill(0, self.places, 0), x.numbers.T * weights
+        pairs, cross = x._level_moments(weights)
+        out = pairs[:-1, :-1] + pairs[:-1, :-1].T
+        out.diagonal().div_(2)
+        sums = out.diagonal().index_copy(0, self.places, weighted.sum(1))
+        cross = cross[:-1].index_copy(0, self.places, weighted @ x.numbers)
+        out.index_copy_(1, self.places, cross).index_copy_(0, self.places, cross.T)
+        half = sums - weights.sum() / 2 * centre
+        return out.addr_(half, centre, alpha=-1).addr_(centre, half, alpha=-1).to(dtype)
+
+    def first_nonfinite(self) -> tuple[int, float] | None:
+        return Dense(self.numbers).first_nonfinite()
+
+    def _by_code(self, values: Tensor) -> Tensor:
+        """For each code, the sum of its rows' values."""
+        sums = values.new_zeros(values.shape[1], self.width + 1)
+        for column in self.codes.T:
+            _scatter(sums, column.long(), values.T)
+        return sums.T
+
+    def _level_moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight of each pair of codes, in one of its two orders; and each code's numbers."""
+        side, columns = self.width + 1, self.codes.shape[1]
+        if not _kernels.worthwhile(self.device):
+            pairs, codes = weights.new_zeros(1, side**2), self.codes.T.long()
+            for j in range(columns):
+                cells = (side * codes[j] + codes[: j + 1]).flatten()
+                _scatter(pairs, cells, weights.repeat(j + 1)[None])
+            return pairs.view(side, side), self._by_code(self.numbers * weights[:, None])
+        # Each task needs a matrix of its own, which must cost less than its rows.
+        spans = self._split(columns) if side**2 < len(self) * columns else [slice(None)]
+        shares = weights.contiguous().numpy()
+        both = np.zeros((len(spans), side, side)), np.zeros((len(spans), side, len(self.places)))
+        run_tasks(
+            lambda i: categorical.level_moments(
+                self._arrays(spans[i]), shares[spans[i]], both[0][i], both[1][i]
+            ),
+            len(spans),
+        )
+        pairs, cross = (torch.from_numpy(reduce(np.add, parts)) for parts in both)
+        return pairs, cross
+
+    # The kernels' layout.
+
+    def _split(self, products: int) -> list[slice]:
+        return split_rows(len(self), int(self.row_cost * products), 1)
+
+    def _arrays(self, span: slice, shift: Tensor | None = None) -> tuple[np.ndarray, ...]:
+        numbers, codes = (part[span].contiguous().numpy() for part in (self.numbers, self.codes))
+        if shift is None:
+            return numbers, codes, np.zeros(len(self.places))
+        return numbers, codes, shift[self.places].double().numpy()
+
+    def _pack(self, w: Tensor) -> np.ndarray:
+        across = w.double().numpy()
+        return np.hstack([across[:, self.places.numpy()], across, np.zeros((len(w), 1))]).copy("C")
+
+    def _zero_sums(self, *shape: int) -> np.ndarray:
+        return np.zeros((*shape, len(self.places) + self.width + 1))
+
+    def _unpack(self, by_code: np.ndarray, numeric: np.ndarray, out: np.ndarray) -> None:
+        out[...] = by_code[..., len(self.places) : -1]
+        out[..., self.places.numpy()] = numeric[..., : len(self.places)]
+
+
+def _scatter(sums: Tensor, index: Tensor, values: Tensor) -> None:
+    """``sums[:, index] += values``, by the fastest route that adds in a fixed order."""
+    if sums.device.type == "cpu":
+        sums.scatter_add_(1, index.expand_as(values), values)
+    else:
+        sums.T.index_put_((index,), values.T, accumulate=True)
