@@ -25,6 +25,12 @@ def survey(drop_first=True):
     return design(table, numeric, categorical, drop_first), table
 
 
+def people():
+    """The same people as a frame of raw numbers and categories."""
+    table = survey()[1][["chronic", "health", "age", "region", "school", "gender"]]
+    return table.astype(dict.fromkeys(["health", "region", "gender"], "category"))
+
+
 def outcome(kind):
     table = survey()[1]
     column = {

@@ -1,13 +1,14 @@
-"""``ReuseClassifier``."""
+"""``ReuseClassifier`` and ``ReuseClassifierCV``."""
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
@@ -15,89 +16,67 @@ from torch import nn
 
 from torch_reuse import losses
 from torch_reuse._checks import check_number
-from torch_reuse.estimators._inputs import as_features, as_targets, as_weights
-from torch_reuse.estimators._linear import LinearEstimator
+from torch_reuse.estimators._cross_validation import CrossValidated
+from torch_reuse.estimators._glm import Family
+from torch_reuse.estimators._inference import Inference
+from torch_reuse.estimators._inputs import as_targets
+from torch_reuse.estimators._linear import SinglePenalty
+from torch_reuse.estimators._schema import listed
+
+_LOSSES = ("log_loss", "squared_hinge")
 
 
-def _has_probabilities(classifier: ReuseClassifier) -> bool:
+def _has_probabilities(classifier: _Classifier) -> bool:
     return classifier.loss == "log_loss"
 
 
-class ReuseClassifier(ClassifierMixin, LinearEstimator):
-    """A linear classifier with an elastic-net penalty.
-
-    It minimises the weighted mean loss plus
-    ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2)``. The intercept is not penalised.
-    ``y`` holds one label a row, or is a 0/1 matrix with one column a label.
-
-    Args:
-        loss: ``"log_loss"`` (logistic, or softmax for more than two classes) or
-            ``"squared_hinge"`` (each class against the rest).
-        class_weight: a weight for each label in a dictionary, or ``"balanced"`` to give all classes
-            the same total weight. It multiplies ``sample_weight``.
-        device: where to compute. By default, where ``X`` is.
-        tol: as in :class:`ReuseCatalyst`. By default 1e-6, and tiny data is then solved further,
-            towards rounding error.
-        cache_size: as in :class:`ReuseCatalyst`.
-        max_passes: the most sweeps of the data.
-        random_state: seeds the draw of the cache.
-
-    Attributes:
-        classes_: the sorted labels.
-        coef_: of shape (1, features) for two classes, else (classes, features).
-        intercept_: one for each row of ``coef_``.
-        multilabel_: whether ``y`` was a matrix.
-        n_iter_: the passes made.
-        status_: the name of the :class:`Status` that the fit ended with.
-    """
-
-    def __init__(
-        self,
-        loss: str = "log_loss",
-        *,
-        alpha: float = 1e-4,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        class_weight: dict[Any, float] | str | None = None,
-        device: str | torch.device | None = None,
-        tol: float | None = None,
-        max_passes: int = 1000,
-        cache_size: int | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.loss, self.alpha, self.l1_ratio = loss, alpha, l1_ratio
-        self.fit_intercept, self.class_weight = fit_intercept, class_weight
-        self.device, self.tol, self.max_passes = device, tol, max_passes
-        self.cache_size, self.random_state = cache_size, random_state
+@dataclass(repr=False, eq=False)
+class _Classifier(ClassifierMixin, Inference):
+    loss: str = "log_loss"
+    _: KW_ONLY
+    class_weight: dict[Any, float] | str | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> ReuseClassifier:
-        """``offset`` is added to :meth:`decision_function`, and has its shape."""
-        with self._fitting(("log_loss", "squared_hinge")):
-            X = as_features(self, X, reset=True)
-            y, weight = as_targets(self, y, len(X), None), as_weights(sample_weight, len(X))
-            self.multilabel_ = y.ndim == 2 and y.shape[1] > 1
-            if self.multilabel_:
-                y = self._indicators(y)
-            else:
-                check_classification_targets(y)
-                self.classes_, y = np.unique(column_or_1d(y, warn=True), return_inverse=True)
-                weight = self._row_weights(y, weight)
-            outputs = len(self.classes_) if self.multilabel_ or len(self.classes_) > 2 else 1
-            if self._is_softmax():
-                self._solve(X, y, weight, offset, nn.CrossEntropyLoss(), outputs, 1.0)
-                self.intercept_ -= self.intercept_.mean()  # only their differences matter
-            else:
-                y = y[:, None] == np.arange(outputs) if y.ndim == 1 and outputs > 1 else y
-                criterion = (
-                    nn.BCEWithLogitsLoss if self.loss == "log_loss" else losses.SquaredHingeLoss
-                )
-                self._solve(X, y, weight, offset, criterion(), outputs, 1 / outputs)
-        return self
+    def _check_options(self) -> None:
+        if self.loss not in _LOSSES:
+            raise ValueError(f"loss must be one of {_LOSSES}; got {self.loss!r}")
+        super()._check_options()
+
+    def _family(self) -> Family:
+        if self.loss == "squared_hinge":
+            return Family(losses.SquaredHingeLoss(), dispersion=None)
+        family = Family(nn.CrossEntropyLoss() if self._is_softmax() else nn.BCEWithLogitsLoss())
+        return family if self.class_weight is None else replace(family, dispersion=None)
+
+    def _targets(
+        self, y: Any, weight: np.ndarray | None, rows: int, reset: bool
+    ) -> tuple[np.ndarray, np.ndarray | None, int]:
+        y = as_targets(self, y, rows, None)
+        if multilabel := y.ndim == 2 and y.shape[1] > 1:
+            classes, y = np.arange(y.shape[1]), self._indicators(y)
+        else:
+            classes, y = _classes(y)
+        if reset:
+            self.classes_, self.multilabel_ = classes, multilabel
+        elif not np.array_equal(classes, self.classes_):
+            raise ValueError(
+                f"y has the classes {listed(classes.tolist())}, but the model was fitted on "
+                f"{listed(self.classes_.tolist())}. Pass the data of the fit"
+            )
+        if multilabel:
+            return y, weight, len(classes)
+        weight = self._row_weights(y, weight)
+        if len(classes) == 2:
+            return y[:, None].astype(np.float64), weight, 1
+        return y if self._is_softmax() else y[:, None] == range(len(classes)), weight, len(classes)
+
+    def _keep(self, weights: np.ndarray, bias: np.ndarray) -> None:
+        # Under a softmax only the differences between the intercepts matter.
+        self.coef_, self.intercept_ = weights, bias - bias.mean() if self._is_softmax() else bias
 
     def _is_softmax(self) -> bool:
         return self.loss == "log_loss" and len(self.classes_) > 2 and not self.multilabel_
@@ -110,7 +89,6 @@ class ReuseClassifier(ClassifierMixin, LinearEstimator):
             )
         if self.class_weight is not None:
             raise ValueError("class_weight needs one label a row; for a matrix use sample_weight")
-        self.classes_ = np.arange(y.shape[1])
         return y == 1
 
     def _row_weights(self, y: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:
@@ -167,3 +145,51 @@ class ReuseClassifier(ClassifierMixin, LinearEstimator):
         """The logarithm of :meth:`predict_proba`, without its underflow."""
         z = self._logits(X, offset)
         return log_softmax(z, axis=1) if self._is_softmax() else log_expit(z)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy. Warns if the fit had an offset and none is given here."""
+        return self._score(accuracy_score, X, y, sample_weight, offset)
+
+
+def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted labels, and each row's index into them."""
+    if y.ndim == 1 and y.dtype.kind in "biuf":  # two numbers, the usual case, need no sorting
+        ends = np.array([y.min(), y.max()])
+        second = y == ends[1]
+        if np.array_equal(second, y != ends[0]):
+            check_classification_targets(ends)
+            return ends, second.astype(np.intp)
+    check_classification_targets(y)
+    return np.unique(column_or_1d(y, warn=True), return_inverse=True)
+
+
+@dataclass(repr=False, eq=False)
+class ReuseClassifier(SinglePenalty, _Classifier):
+    """A linear classifier with an elastic-net penalty.
+
+    It minimises the weighted mean loss plus
+    ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2)``. The intercept is not penalised.
+    ``y`` holds one label a row, or is a 0/1 matrix with one column a label.
+
+    Args:
+        loss: ``"log_loss"`` (logistic, or softmax for more than two classes) or
+            ``"squared_hinge"`` (each class against the rest).
+        class_weight: a weight for each label in a dictionary, or ``"balanced"`` to give all classes
+            the same total weight. It multiplies ``sample_weight``.
+
+    The other arguments and attributes are those of :class:`ReuseRegressor`.
+
+    Attributes:
+        classes_: the sorted labels.
+        coef_: of shape (1, features) for two classes, else (classes, features).
+        intercept_: one for each row of ``coef_``.
+        multilabel_: whether ``y`` was a matrix.
+    """
+
+
+@dataclass(repr=False, eq=False)
+class ReuseClassifierCV(CrossValidated, _Classifier):
+    """:class:`ReuseClassifier`, with ``alpha`` chosen as in :class:`ReuseRegressorCV`.
+
+    A number of folds gives stratified ones.
+    """

@@ -9,29 +9,85 @@ import torch
 from sklearn.utils.validation import check_array, validate_data
 from torch import Tensor
 
-from torch_reuse._data.batch import Column, as_column
+from torch_reuse._data.columns import as_column
+from torch_reuse._data.lazy import LazyArray, as_rows, is_lazy
+from torch_reuse._data.matrices import Matrix, as_matrix
+from torch_reuse._data.numeric import refuse_masked
+from torch_reuse.estimators._schema import Schema, listed
+from torch_reuse.estimators._series import Series, columns_of, parse_numbers
 
 # Anything else is converted to the first.
 _READABLE = ["float64", "float32", "float16", "int64", "int32", "int16", "int8", "uint8", "bool"]
 
+Features = Matrix | LazyArray
 
-def as_features(estimator: Any, X: Any, reset: bool) -> Column:
+
+def first_features(estimator: Any, X: Any) -> tuple[Features, Schema]:
+    """Also sets scikit-learn's ``n_features_in_`` and ``feature_names_in_``."""
+    columns = columns_of(X)
+    if columns is None or all(column.is_numeric for column in columns):
+        x = _as_numbers(estimator, X, reset=True)
+        return x, Schema(x.shape[1], columns and [column.name for column in columns], {}, False)
+    validate_data(estimator, X, skip_check_array=True)
+    schema = Schema.of(columns, bool(estimator.drop_first))
+    return schema.encode(_by_name(columns, schema)), schema
+
+
+def later_features(estimator: Any, X: Any, schema: Schema) -> Features:
+    """A frame's columns are found by name, and those that the fit did not have are ignored."""
+    columns = columns_of(X)
+    if columns is None:
+        if schema.categories:
+            raise ValueError(
+                "this model was fitted on a data frame with categories, so X must be a data frame "
+                f"with the columns {listed(schema.columns)}; got {type(X).__name__}"
+            )
+        return _as_numbers(estimator, X, reset=False)
+    names = [column.name for column in columns]
+    if schema.categories or (names != schema.names and set(schema.columns) <= set(names)):
+        return schema.encode(_by_name(columns, schema))
+    if all(column.is_numeric for column in columns):
+        return _as_numbers(estimator, X, reset=False)
+    validate_data(estimator, X, reset=False, skip_check_array=True)
+    return schema.encode(columns)
+
+
+def _by_name(columns: list[Series], schema: Schema) -> list[Series]:
+    found = {column.name: column for column in columns}
+    if len(found) < len(columns):
+        twice = [column.name for column in columns if found[column.name] is not column]
+        raise ValueError(f"X has several columns named {listed(twice)}. Rename or drop them")
+    if missing := [name for name in schema.columns if name not in found]:
+        raise ValueError(f"X lacks columns that the model was fitted on: {listed(missing)}")
+    return [found[name] for name in schema.columns]
+
+
+def _as_numbers(estimator: Any, X: Any, reset: bool) -> Features:
     """NaN is left for the products to show, which saves a reading of the data."""
-    if not isinstance(X, Tensor):
-        dtypes = [np.dtype(name) for name in _READABLE]
-        options = {"accept_sparse": "csr", "dtype": dtypes, "ensure_all_finite": False}
-        return as_column(validate_data(estimator, X, reset=reset, **options))
-    if X.ndim != 2 or 0 in X.shape or X.is_complex():
-        raise ValueError(
-            f"X must be a real matrix with at least one row and column; got {X.dtype} of shape "
-            f"{tuple(X.shape)}"
-        )
-    validate_data(estimator, X, reset=reset, skip_check_array=True)
-    return as_column(X)
+    refuse_masked(X, "X")
+    if isinstance(X, Tensor) or is_lazy(X):
+        X = X if isinstance(X, Tensor) else as_rows(X)
+        if len(X.shape) != 2 or 0 in X.shape or X.dtype.is_complex:
+            raise ValueError(
+                f"X must be a real matrix with at least one row and column; got {X.dtype} of shape "
+                f"{tuple(X.shape)}"
+            )
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+        return X if isinstance(X, LazyArray) else as_matrix(as_column(X))
+    dtypes = [np.dtype(name) for name in _READABLE]
+    options = {"accept_sparse": "csr", "dtype": dtypes, "ensure_all_finite": False}
+    try:
+        return as_matrix(as_column(validate_data(estimator, X, reset=reset, **options)))
+    except ValueError as error:
+        if "could not convert string" in str(error):
+            for index, values in enumerate(np.atleast_2d(np.asarray(X, object)).T):
+                parse_numbers(values, index)
+        raise
 
 
-def off_device(values: Any) -> Any:
-    """A tensor as a NumPy array, and anything else as it is."""
+def as_numpy(values: Any, name: str) -> Any:
+    """A tensor, on any device, as a NumPy array; and anything else as it is."""
+    refuse_masked(values, name)
     if not isinstance(values, Tensor):
         return values
     values = values.detach().cpu()
@@ -42,14 +98,14 @@ def as_targets(estimator: Any, y: Any, rows: int, dtype: Any) -> np.ndarray:
     if y is None:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None")
-    y = check_array(off_device(y), ensure_2d=False, dtype=dtype, input_name="y")
+    y = check_array(as_numpy(y, "y"), ensure_2d=False, dtype=dtype, input_name="y")
     if len(y) != rows:
         raise ValueError(f"X and y have inconsistent numbers of samples: {rows} and {len(y)}")
     return y
 
 
 def _per_row(name: str, values: Any, *shapes: tuple[int, ...]) -> np.ndarray:
-    values = np.asarray(off_device(values), dtype=np.float64)
+    values = np.asarray(as_numpy(values, name), dtype=np.float64)
     values = np.full(shapes[0], values) if values.ndim == 0 else values
     if values.shape not in shapes:
         raise ValueError(

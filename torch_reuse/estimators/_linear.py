@@ -1,61 +1,71 @@
-"""What the two estimators share: the fit, the linear predictor and the pickle format."""
+"""What all the estimators share: the options, the fit, the linear predictor and the pickle."""
 
 from __future__ import annotations
 
-import inspect
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, check_random_state
-from torch import Tensor, nn
+from torch import Tensor
+from typing_extensions import Self
 
 from torch_reuse._checks import check_count, check_number
-from torch_reuse._data.arrays import ArrayDataset
-from torch_reuse._data.batch import Column
-from torch_reuse._data.devices import plain_arithmetic, wide_dtype
-from torch_reuse._data.matrices import as_matrix
 from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.settings import Settings
-from torch_reuse._fit.validation import check_features
-from torch_reuse.estimators._inputs import as_features, as_offsets
-from torch_reuse.framework import _result
-from torch_reuse.framework._result import Result, Status
+from torch_reuse.estimators import _inputs, _warnings
+from torch_reuse.estimators._glm import Family, Glm, as_array, blocks, sized_for
+from torch_reuse.estimators._per_column import PerColumn
+from torch_reuse.estimators._schema import Schema
+from torch_reuse.framework._result import Result
 
-_FORMAT_VERSION = 1
-_DEFAULT_TOL, _POLISHED_TOL = 1e-6, 1e-22
+_FORMAT_VERSION = 2
+DEFAULT_TOL, _POLISHED_TOL = 1e-6, 1e-22
 _TINY_VALUES = 1 << 13
 _POLISHING_PASSES = 50
-_BLOCK_VALUES = 1 << 18
-_ADVICE = {
-    Status.MAX_PASSES: "Raise max_passes, cache_size or alpha.",
-    Status.PRECISION_LIMIT: "Raise tol, or centre features and targets with large means.",
-    Status.SEPARABLE: "The classes are separable, so the loss has no minimum. Set alpha above 0.",
-}
 
 
-class ConvergenceWarning(_result.ConvergenceWarning, exceptions.ConvergenceWarning):
-    """Answers to a filter for either library's warning."""
+@dataclass(kw_only=True, repr=False, eq=False)
+class _Options:
+    """scikit-learn reads the options from the signature that ``dataclass`` writes."""
+
+    l1_ratio: float = 0.0
+    penalty_factor: Any = None
+    positive: Any = False
+    lower_bounds: Any = None
+    upper_bounds: Any = None
+    groups: Any = None
+    fit_intercept: bool = True
+    drop_first: bool = False
+    device: str | torch.device | None = None
+    tol: float | None = None
+    certify: bool | None = None
+    max_passes: int = 1000
+    cache_size: int | None = None
+    random_state: Any = None
 
 
-class LinearEstimator(BaseEstimator):
-    loss: str
-    alpha: float
-    l1_ratio: float
-    fit_intercept: bool
-    device: str | torch.device | None
-    tol: float | None
-    max_passes: int
-    cache_size: int | None
-    random_state: Any
-
+class LinearEstimator(_Options, BaseEstimator):
     coef_: np.ndarray
     intercept_: Any
+    n_features_in_: int
+    categories_: dict[Any, list[Any]]
+
+    # What a pickle from an earlier release lacks.
+    _column_names: list[Any] | None = None
+    _dropped_first = _fitted_with_offset = False
+
+    # Set while a fold is scored: its X, and the predictor with the fold's offset.
+    _held_out: tuple[Any, np.ndarray] | None = None
+
+    # With metadata routing on, an offset reaches these methods unasked.
+    __metadata_request__fit = {"offset": True}
+    __metadata_request__predict = {"offset": True}
+    __metadata_request__score = {"offset": True}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -71,22 +81,54 @@ class LinearEstimator(BaseEstimator):
         state = dict(state)
         if state.pop("_format_version") > _FORMAT_VERSION:
             raise ValueError("this estimator was saved by a later torch_reuse; upgrade to load it")
-        options = inspect.signature(type(self)).parameters.values()
-        # Options added since the pickle was made take their defaults.
-        defaults = {one.name: one.default for one in options if one.default is not one.empty}
+        # Options and results that were added since the pickle was made take their defaults.
+        defaults = {option.name: option.default for option in fields(self)}
+        if "coef_" in state:
+            names = state.get("feature_names_in_")
+            defaults |= {"categories_": {}, "certified_": False}
+            defaults |= {"_column_names": None if names is None else list(names)}
         self.__dict__ = defaults | state
 
-    @contextmanager
-    def _fitting(self, losses: tuple[str, ...]) -> Iterator[None]:
-        """Checks the options, and undoes a fit that fails."""
-        if self.loss not in losses:
-            raise ValueError(f"loss must be one of {losses}; got {self.loss!r}")
-        check_number("alpha", self.alpha)
+    @property
+    def feature_names_(self) -> np.ndarray:
+        """The name of each coefficient: a column's own, or ``column[level]``."""
+        check_is_fitted(self)
+        return np.array(self._schema.feature_names, object)
+
+    @property
+    def _schema(self) -> Schema:
+        names, categories = self._column_names, self.categories_
+        return Schema(self.n_features_in_, names, categories, self._dropped_first)
+
+    @property
+    def _fitted_alpha(self) -> float:
+        raise NotImplementedError
+
+    def _family(self) -> Family:
+        raise NotImplementedError
+
+    def _targets(
+        self, y: Any, weight: np.ndarray | None, rows: int, reset: bool
+    ) -> tuple[np.ndarray, np.ndarray | None, int]:
+        """The criterion's targets, the rows' whole weights, and the number of outputs."""
+        raise NotImplementedError
+
+    def _keep(self, weights: np.ndarray, bias: np.ndarray) -> None:
+        """Set ``coef_`` and ``intercept_`` from one row and one number an output."""
+        raise NotImplementedError
+
+    def _check_options(self) -> None:
         check_count("max_passes", self.max_passes)
         if check_number("l1_ratio", self.l1_ratio) > 1:
             raise ValueError(f"l1_ratio must be between 0 and 1; got {self.l1_ratio!r}")
-        if not isinstance(self.fit_intercept, bool | np.bool_):
-            raise ValueError(f"fit_intercept must be True or False; got {self.fit_intercept!r}")
+        for name in ("fit_intercept", "drop_first"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False; got {value!r}")
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Checks the options, and undoes a fit that fails."""
+        self._check_options()
         before = dict(vars(self))
         try:
             yield
@@ -94,83 +136,110 @@ class LinearEstimator(BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _zero_model(self, X: Column, outputs: int) -> nn.Linear:
-        try:
-            device = torch.empty(0, device=X.device if self.device is None else self.device).device
-        except (RuntimeError, AssertionError, ImportError, TypeError) as error:
-            raise ValueError(f"device={self.device!r} cannot be used here; try 'cpu'") from error
-        # Made on the meta device, so that torch's global random state is left alone.
-        model = nn.Linear(X.shape[1], outputs, bool(self.fit_intercept), device="meta")
-        with plain_arithmetic(device):
-            for name, like in list(model.named_parameters()):
-                zeros = torch.zeros(like.shape, dtype=wide_dtype(device), device=device)
-                setattr(model, name, nn.Parameter(zeros))
-        return model
+    def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any, reset: bool) -> Glm:
+        if reset:
+            x, schema = _inputs.first_features(self, X)
+            self._column_names, self.categories_ = schema.names, schema.categories
+            self._dropped_first = schema.drop_first
+        else:
+            x = _inputs.later_features(self, X, schema := self._schema)
+        weight = _inputs.as_weights(sample_weight, len(x))
+        y, weight, outputs = self._targets(y, weight, len(x), reset)
+        offset = _inputs.as_offsets(offset, len(x), outputs)
+        if reset:
+            self._fitted_with_offset = offset is not None and bool(offset.any())
+        return Glm(x, schema, y, weight, offset, self._family(), outputs, bool(self.fit_intercept))
 
-    def _solve(
-        self,
-        X: Column,
-        y: np.ndarray,
-        weight: np.ndarray | None,
-        offset: Any,
-        criterion: nn.Module,
-        outputs: int,
-        scale: float,
-    ) -> None:
-        """Sets the fitted attributes. ``criterion`` is ``scale`` times the documented mean loss."""
-        data = ArrayDataset(X, y, weight, as_offsets(offset, len(X), outputs))
-        model, strength = self._zero_model(X, outputs), scale * self.alpha
+    def _penalty_options(self) -> dict[str, Any]:
+        """The options that differ by column, with one entry a feature."""
+        per_column = PerColumn(self._schema)
+        lower = per_column.numbers("lower_bounds", self.lower_bounds, -np.inf)
+        if (positive := per_column.flags("positive", self.positive)) is not None:
+            lower = np.maximum(-np.inf if lower is None else lower, np.where(positive, 0, -np.inf))
+        return {
+            "penalty_factor": per_column.numbers("penalty_factor", self.penalty_factor, 1.0),
+            "lower_bounds": lower,
+            "upper_bounds": per_column.numbers("upper_bounds", self.upper_bounds, np.inf),
+            "groups": per_column.groups(self.groups),
+        }
+
+    def _seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _solve(self, glm: Glm, alpha: float) -> None:
+        """Sets the fitted attributes."""
+        model, data, seed = glm.zero_model(self.device), glm.dataset(), self._seed()
+        criterion = glm.family.criterion
         group = {
             "params": list(model.parameters()),
-            "weight_decay": strength * (1 - self.l1_ratio),
-            "l1": strength * self.l1_ratio,
+            "weight_decay": glm.scale * alpha * (1 - self.l1_ratio),
+            "l1": glm.scale * alpha * self.l1_ratio,
             "decay_bias": False,
+            **{k: v for k, v in self._penalty_options().items() if v is not None},
         }
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
 
-        def run(tol: float, max_passes: int) -> Result:
+        def run(tol: float, certify: bool | None, max_passes: int) -> Result:
             # Not through ReuseCatalyst: the first torch.optim.Optimizer costs seconds of imports.
-            settings = Settings(tol, self.cache_size, seed=seed)
+            settings = Settings(tol, self.cache_size, seed=seed, certify=certify)
             fit = assemble(model, data, criterion, lambda: [group], settings, None, False)
             return fit.solve(max_passes)
 
-        result = run(_DEFAULT_TOL if self.tol is None else self.tol, self.max_passes)
-        passes, tiny = result.passes, len(X) * X.shape[1] * outputs <= _TINY_VALUES
-        if self.tol is None and tiny and result.converged and passes < self.max_passes:
-            # The gap is the square of the coefficients' error, and here more digits cost little.
-            passes += run(_POLISHED_TOL, min(_POLISHING_PASSES, self.max_passes - passes)).passes
-        self.coef_ = _as_array(model.weight)
-        self.intercept_ = _as_array(model.bias) if self.fit_intercept else np.zeros(outputs)
+        result = run(DEFAULT_TOL if self.tol is None else self.tol, self.certify, self.max_passes)
+        passes = result.passes
+        # The gap is the square of the coefficients' error. More digits cost tiny data little, and
+        # a fit without a penalty is made for its coefficients.
+        polish = alpha == 0 or len(glm.X) * model.weight.numel() <= _TINY_VALUES
+        if self.tol is None and polish and result.converged and passes < self.max_passes:
+            spare = min(_POLISHING_PASSES, self.max_passes - passes)
+            passes += run(_POLISHED_TOL, False, spare).passes
+        self._keep(*coefficients_of(dict(model.named_parameters())))
         self.n_iter_, self.status_ = passes, result.status.value
-        _warn_unless_converged(result)
+        self.certified_ = result.certified
+        _warnings.report(result)
 
     def _predictor(self, X: Any, offset: Any) -> np.ndarray:
         """Of shape (rows, outputs). It is computed where X is, a block at a time."""
         check_is_fitted(self)
-        X = as_matrix(as_features(self, X, reset=False))
-        wide = wide_dtype(X.device)
-        weights = torch.tensor(np.atleast_2d(self.coef_), dtype=wide, device=X.device)
-        offset = as_offsets(offset, len(X), len(weights))
-        z = np.empty((len(X), len(weights)))
-        size = max(16, int(_BLOCK_VALUES / (1 + X.stored_per_row)))
-        for start in range(0, len(X), size):
-            block = X[start : start + size].shifted(None, wide)
-            z[start : start + size] = _as_array(block.matmul(weights))
-            if not np.isfinite(z[start : start + size]).all():
-                check_features(block, start.__add__)
-        return z + self.intercept_ if offset is None else z + self.intercept_ + offset
+        if self._held_out is not None and X is self._held_out[0]:
+            return self._held_out[1]
+        if self._fitted_with_offset and offset is None and _warnings.inside_scorer():
+            _warnings.warn_of_lost_offset()
+        schema, weights = self._schema, np.atleast_2d(self.coef_)
+        x = _inputs.later_features(self, X, schema)
+        offset = _inputs.as_offsets(offset, len(x), len(weights))
+        z = np.empty((len(x), len(weights)))
+        with sized_for(x):
+            for rows, _, products in blocks(x, schema, weights):
+                z[rows] = products + self.intercept_
+        return z if offset is None else z + offset
+
+    def _score(self, metric: Any, X: Any, y: Any, sample_weight: Any, offset: Any) -> float:
+        if self._fitted_with_offset and offset is None and self._held_out is None:
+            _warnings.warn_of_lost_offset()
+            offset = 0.0
+        y, weight = _inputs.as_numpy(y, "y"), _inputs.as_numpy(sample_weight, "sample_weight")
+        return metric(y, self.predict(X, offset), sample_weight=weight)
 
 
-def _as_array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
+@dataclass(kw_only=True, repr=False, eq=False)
+class SinglePenalty(LinearEstimator):
+    alpha: float = 1e-4
+
+    @property
+    def _fitted_alpha(self) -> float:
+        return self.alpha
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """``offset`` is added to the linear predictor: for an exposure, pass its logarithm."""
+        with self._fitting():
+            alpha = check_number("alpha", self.alpha)
+            glm = self._read(X, y, sample_weight, offset, reset=True)
+            with glm.naming_columns():
+                self._solve(glm, alpha)
+        return self
 
 
-def _warn_unless_converged(result: Result) -> None:
-    if not result.converged:
-        warnings.warn(
-            f"The fit ended as {result.status} after {result.passes} passes, at an estimated "
-            f"relative gap of {result.gap_estimate:.1e}. "
-            + _ADVICE.get(result.status, "Raise alpha or tol."),
-            ConvergenceWarning,
-            stacklevel=4,
-        )
+def coefficients_of(parameters: Mapping[str, Tensor]) -> tuple[np.ndarray, np.ndarray]:
+    """A linear layer's weights and its bias, which may be absent."""
+    weights = as_array(parameters["weight"])
+    return weights, as_array(parameters["bias"]) if "bias" in parameters else np.zeros(len(weights))

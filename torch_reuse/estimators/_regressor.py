@@ -1,68 +1,34 @@
-"""``ReuseRegressor``."""
+"""``ReuseRegressor`` and ``ReuseRegressorCV``."""
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from torch import nn
 
 from torch_reuse import losses
 from torch_reuse._checks import check_number
-from torch_reuse.estimators._inputs import as_features, as_targets, as_weights
-from torch_reuse.estimators._linear import LinearEstimator
+from torch_reuse.estimators._cross_validation import CrossValidated
+from torch_reuse.estimators._glm import Family
+from torch_reuse.estimators._inference import Inference
+from torch_reuse.estimators._inputs import as_targets
+from torch_reuse.estimators._linear import SinglePenalty
 
 _LOG_LINK = ("poisson", "gamma", "tweedie", "negative_binomial")
+_LOSSES = ("squared_error", "huber", *_LOG_LINK)
 
 
-class ReuseRegressor(RegressorMixin, LinearEstimator):
-    """A generalised linear model with an elastic-net penalty.
-
-    For each column of ``y`` it minimises the weighted mean loss plus
-    ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2)``. The intercept is not penalised.
-
-    Args:
-        loss: ``"squared_error"`` (halved, as in ``ElasticNet``) or ``"huber"``; or, with a log
-            link, ``"poisson"``, ``"gamma"``, ``"tweedie"`` or ``"negative_binomial"``.
-        power: of the Tweedie variance.
-        dispersion: of the negative binomial.
-        delta: the error at which the Huber loss turns linear.
-        device: where to compute. By default, where ``X`` is.
-        tol: as in :class:`ReuseCatalyst`. By default 1e-6, and tiny data is then solved further,
-            towards rounding error.
-        cache_size: as in :class:`ReuseCatalyst`.
-        max_passes: the most sweeps of the data.
-        random_state: seeds the draw of the cache.
-
-    Attributes:
-        coef_: of shape (features,), or (outputs, features) for a two-dimensional ``y``.
-        intercept_: a float, or one an output.
-        n_iter_: the passes made.
-        status_: the name of the :class:`Status` that the fit ended with.
-    """
-
-    def __init__(
-        self,
-        loss: str = "squared_error",
-        *,
-        alpha: float = 1e-4,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        power: float = 1.5,
-        dispersion: float = 1.0,
-        delta: float = 1.0,
-        device: str | torch.device | None = None,
-        tol: float | None = None,
-        max_passes: int = 1000,
-        cache_size: int | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.loss, self.alpha, self.l1_ratio = loss, alpha, l1_ratio
-        self.power, self.dispersion, self.delta = power, dispersion, delta
-        self.fit_intercept, self.device, self.tol = fit_intercept, device, tol
-        self.max_passes, self.cache_size, self.random_state = max_passes, cache_size, random_state
+@dataclass(repr=False, eq=False)
+class _Regressor(RegressorMixin, Inference):
+    loss: str = "squared_error"
+    _: KW_ONLY
+    power: float = 1.5
+    dispersion: float = 1.0
+    delta: float = 1.0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -70,34 +36,110 @@ class ReuseRegressor(RegressorMixin, LinearEstimator):
         tags.target_tags.positive_only = self.loss in _LOG_LINK
         return tags
 
-    def _criterion(self) -> nn.Module:
-        match self.loss:
-            case "huber":
-                return losses.HuberLoss(delta=check_number("delta", self.delta, positive=True))
-            case "poisson":
-                return nn.PoissonNLLLoss()
-            case "gamma":
-                return losses.GammaLoss()
-            case "tweedie":
-                return losses.TweedieLoss(check_number("power", self.power))
-            case "negative_binomial":
-                return losses.NegativeBinomialLoss(check_number("dispersion", self.dispersion))
-        return nn.MSELoss()
+    def _check_options(self) -> None:
+        self._family()
+        super()._check_options()
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> ReuseRegressor:
-        """``offset`` is added to the linear predictor: for an exposure, pass its logarithm."""
-        with self._fitting(("squared_error", "huber", *_LOG_LINK)):
-            criterion, X = self._criterion(), as_features(self, X, reset=True)
-            y = as_targets(self, y, len(X), [np.float64, np.float32])
-            weight, outputs = as_weights(sample_weight, len(X)), y[0].size
-            scale = (2 if self.loss == "squared_error" else 1) / outputs
-            self._solve(X, y, weight, offset, criterion, outputs, scale)
-            if y.ndim == 1:
-                self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
-        return self
+    def _family(self) -> Family:
+        match self.loss:
+            case "squared_error":
+                return Family(nn.MSELoss(), factor=2, dispersion="estimated")
+            case "huber":
+                delta = check_number("delta", self.delta, positive=True)
+                return Family(losses.HuberLoss(delta=delta), dispersion=None)
+            case "poisson":
+                return Family(nn.PoissonNLLLoss(), log_link=True)
+            case "gamma":
+                return Family(losses.GammaLoss(), log_link=True, dispersion="estimated")
+            case "tweedie":
+                power = check_number("power", self.power)
+                return Family(losses.TweedieLoss(power), log_link=True, dispersion="estimated")
+            case "negative_binomial":
+                dispersion = check_number("dispersion", self.dispersion)
+                return Family(losses.NegativeBinomialLoss(dispersion), log_link=True)
+        raise ValueError(f"loss must be one of {_LOSSES}; got {self.loss!r}")
+
+    def _targets(
+        self, y: Any, weight: np.ndarray | None, rows: int, reset: bool
+    ) -> tuple[np.ndarray, np.ndarray | None, int]:
+        y = as_targets(self, y, rows, [np.float64, np.float32])
+        if reset:
+            self._one_target = y.ndim == 1
+        elif y[0].size != np.size(self.intercept_):
+            raise ValueError(
+                f"y has {y[0].size} column(s), but the model has {np.size(self.intercept_)}"
+            )
+        return y.reshape(rows, -1), weight, y[0].size
+
+    def _keep(self, weights: np.ndarray, bias: np.ndarray) -> None:
+        one = self._one_target
+        self.coef_, self.intercept_ = (weights[0], float(bias[0])) if one else (weights, bias)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The expected target."""
         z = self._predictor(X, offset)
         z = z[:, 0] if self.coef_.ndim == 1 else z
         return np.exp(z) if self.loss in _LOG_LINK else z
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R². Warns if the fit had an offset and none is given here."""
+        return self._score(r2_score, X, y, sample_weight, offset)
+
+
+@dataclass(repr=False, eq=False)
+class ReuseRegressor(SinglePenalty, _Regressor):
+    """A generalised linear model with an elastic-net penalty.
+
+    For each column of ``y`` it minimises the weighted mean loss plus
+    ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2)``. The intercept is not penalised.
+    ``X`` is an array, a tensor, a sparse matrix or a data frame, which may hold categories.
+
+    Args:
+        loss: ``"squared_error"`` (halved, as in ``ElasticNet``) or ``"huber"``; or, with a log
+            link, ``"poisson"``, ``"gamma"``, ``"tweedie"`` or ``"negative_binomial"``.
+        power: of the Tweedie variance.
+        dispersion: of the negative binomial.
+        delta: the error at which the Huber loss turns linear.
+        penalty_factor: multiplies each column's penalty. This and the next three take one value,
+            one a column, one a feature, or a dictionary by the name of a column or a feature.
+        positive: keeps coefficients at or above 0. Also takes a list of names.
+        lower_bounds, upper_bounds: on the coefficients.
+        groups: makes the L1 penalty a group lasso. Lists of columns, one label a column, or
+            ``"columns"``. A column that is in no list is a group of its own.
+        drop_first: give the first level of each categorical column no coefficient.
+        device: where to compute. By default, where ``X`` is.
+        tol: as in :class:`ReuseCatalyst`. By default 1e-6; tiny data and fits without a penalty
+            are then solved further, towards rounding error.
+        certify, cache_size: as in :class:`ReuseCatalyst`.
+        max_passes: the most sweeps of the data.
+        random_state: seeds the draw of the cache.
+
+    Attributes:
+        coef_: of shape (features,), or (outputs, features) for a two-dimensional ``y``.
+        intercept_: a float, or one an output.
+        feature_names_: the name of each coefficient.
+        categories_: the levels of each categorical column, with None for a missing value.
+        n_iter_: the passes made.
+        status_: the name of the :class:`Status` that the fit ended with.
+        certified_: whether a rigorous bound, and not an estimate, showed the gap to be within tol.
+    """
+
+
+@dataclass(repr=False, eq=False)
+class ReuseRegressorCV(CrossValidated, _Regressor):
+    """:class:`ReuseRegressor`, which chooses ``alpha`` by cross-validation and then fits all rows.
+
+    Args:
+        alphas: those to try, or how many. With an L1 penalty the grid runs down from the one that
+            zeroes every coefficient; without, it follows the scale of the features.
+        eps: the grid's smallest alpha over its largest. By default 1e-3 with an L1 penalty.
+        cv: the folds, as in ``sklearn.model_selection.check_cv``.
+        scoring: a scorer of scikit-learn, or its name. By default, minus the mean loss. Scores
+            take in the weights and the offsets.
+
+    Attributes:
+        alpha_: the alpha with the highest mean score.
+        alphas_: those that were tried, in descending order.
+        scores_: of shape (folds, alphas).
+        coef_path_: each fold's ``coef_`` at each alpha, of shape (folds, alphas, ...).
+    """

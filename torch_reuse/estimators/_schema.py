@@ -1,0 +1,120 @@
+"""How the columns of X become features: a number is one, and a category has one for each level."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_reuse._data.matrices import Dense, Matrix
+from torch_reuse._data.matrices.categorical import Categorical
+from torch_reuse.estimators._series import Series, spans
+from torch_reuse.estimators._warnings import warn
+
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Features follow the order of the columns.
+
+    Attributes:
+        width: the number of columns.
+        names: the columns' names, if X was a data frame.
+        categories: the levels of each categorical column. None stands for a missing value.
+        drop_first: whether each column's first level goes without a feature.
+    """
+
+    width: int
+    names: list[Any] | None
+    categories: dict[Any, list[Any]]
+    drop_first: bool
+
+    @staticmethod
+    def of(columns: Sequence[Series], drop_first: bool) -> Schema:
+        categories = {one.name: _levels_seen(one) for one in columns if one.is_categorical}
+        return Schema(len(columns), [one.name for one in columns], categories, drop_first)
+
+    @cached_property
+    def columns(self) -> list[Any]:
+        return [f"x{index}" for index in range(self.width)] if self.names is None else self.names
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The number of features of each column."""
+        sizes = np.ones(self.width, np.int64)
+        for name, levels in self.categories.items():
+            sizes[self.columns.index(name)] = len(levels) - self.drop_first
+        return sizes
+
+    @cached_property
+    def feature_names(self) -> list[str]:
+        def names(column: Any) -> list[str]:
+            if column not in self.categories:
+                return [str(column)]
+            levels = self.categories[column][self.drop_first :]
+            return [f"{column}[{'(missing)' if level is None else level}]" for level in levels]
+
+        return [name for column in self.columns for name in names(column)]
+
+    def column_of(self, feature: int) -> Any:
+        """The name of its column, or its index if the columns have no names."""
+        index = int(np.searchsorted(self.sizes.cumsum(), feature, "right"))
+        return index if self.names is None else self.names[index]
+
+    def encode(self, columns: Sequence[Series]) -> Matrix:
+        """``columns`` are in this schema's order."""
+        starts, width = (self.sizes.cumsum() - self.sizes).tolist(), int(self.sizes.sum())
+        if not len(columns[0]):
+            raise ValueError("X has no rows")
+        if not width:
+            raise ValueError("every column has one level, so drop_first=True leaves no feature")
+        placed = [_Placed(*triple) for triple in zip(self.columns, columns, starts, strict=True)]
+        numeric = [one for one in placed if one.name not in self.categories]
+        categorical = [one for one in placed if one.name in self.categories]
+        rows, values = len(columns[0]), [one.series.numbers() for one in numeric]
+        numbers = np.empty((rows, len(values)), np.result_type(np.float32, *values))
+        codes = np.empty((rows, len(categorical)), np.int32)
+        lookups = [(self._features(one, width), one.series.factors[0]) for one in categorical]
+        for span in spans(rows):
+            for index, column in enumerate(values):
+                numbers[span, index] = column[span]
+            for index, (features, column) in enumerate(lookups):
+                codes[span, index] = features.take(column[span], mode="wrap")
+        if not categorical:
+            return Dense(torch.from_numpy(numbers))
+        places = torch.from_numpy(np.array([one.start for one in numeric], np.int64))
+        return Categorical(torch.from_numpy(numbers), places, torch.from_numpy(codes), width)
+
+    def _features(self, column: _Placed, none: int) -> np.ndarray:
+        """The feature of each of a column's own levels, and last that of a missing value."""
+        known = self.categories[column.name]
+        features = dict(zip(known[self.drop_first :], range(column.start, none), strict=False))
+        features = dict.fromkeys(known, none) | features
+        given = [*column.series.factors[1], None]
+        if unseen := [level for level in _levels_seen(column.series) if level not in features]:
+            warn(
+                f"Column {column.name!r} has levels that the fit did not see: {listed(unseen)}. "
+                "They contribute 0 to the linear predictor."
+            )
+        return np.array([features.get(level, none) for level in given], np.int32)
+
+
+class _Placed(NamedTuple):
+    name: Any
+    series: Series
+    start: int  # its first feature
+
+
+def _levels_seen(column: Series) -> list[Any]:
+    levels = [*column.factors[1], None]
+    return [level for level, seen in zip(levels, column.seen, strict=True) if seen]
+
+
+def listed(values: Sequence[Any]) -> str:
+    more = f" and {len(values) - _MOST_NAMED} more" if len(values) > _MOST_NAMED else ""
+    return ", ".join(map(repr, values[:_MOST_NAMED])) + more
