@@ -60,6 +60,7 @@ class Case:
         model = self.model() if model is None else model
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.filterwarnings("ignore", ".*(not be unique|not unique|quasi-separated)")
             return model, self.optimizer(model, loader, **options).solve()
 
     # The reference works on standardised columns and a column of ones. ``_raw`` maps its

@@ -192,8 +192,8 @@ class _Path:
         request, evaluation = fit.accepted
         moments = evaluation.moments or self._starts[index].evaluation.moments
         self._starts[index] = _Start(
-            replace(request, detail=MOMENTS, constant=None),
-            replace(evaluation, moments=moments and replace(moments, gram=None), at_constant=None),
+            replace(request, detail=MOMENTS, constant=None, newton=None),
+            replace(evaluation, moments=moments, at_constant=None, findings=None),
         )
         if not fit.running or len(fit.history) >= self._max_passes:
             result = replace(fit.result(limited=True), passes=len(fit.history))

@@ -32,7 +32,7 @@ def correlated_case(loss, rows=4000, width=20, **options):
 @pytest.mark.parametrize("form", ["per_output", "shared", "low_rank", "diagonal"])
 @pytest.mark.parametrize("decay_bias", [False, True])
 def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
-    monkeypatch.setattr(curvature, "linear_costs", lambda *_: Costs(form, 1.0, np.inf))
+    monkeypatch.setattr(curvature, "linear_costs", lambda *_: Costs(form, 1.0))
     monkeypatch.setattr(curvature, "RANK", 6)
     case = correlated_case(loss, l2=1e-5, decay_bias=decay_bias)
     model, result = case.fit()
@@ -44,7 +44,7 @@ def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
 @pytest.mark.parametrize("form", ["per_output", "shared", "low_rank", "diagonal"])
 @pytest.mark.parametrize("bias", ["free", "decayed", "absent"])
 def test_solve_inverts_multiply(monkeypatch, loss, form, bias):
-    monkeypatch.setattr(curvature, "linear_costs", lambda *_: Costs(form, 1.0, np.inf))
+    monkeypatch.setattr(curvature, "linear_costs", lambda *_: Costs(form, 1.0))
     case = correlated_case(loss, 300, 5, decay_bias=bias == "decayed", dtype=np.float64)
     optimizer = case.optimizer(nn.Linear(5, case.classes, bias != "absent", dtype=torch.float64))
     optimizer.solve()
@@ -66,7 +66,7 @@ def test_a_metric_too_large_for_its_budget_is_replaced(rows, width, outputs):
     )
     assert optimizer.solve().converged
     costs = last_curvature(optimizer).costs
-    assert costs.form in ("shared", "low_rank") and costs.exact == np.inf
+    assert costs.form in ("shared", "low_rank")
 
 
 def test_pairs_match_the_dense_bfgs_formula():

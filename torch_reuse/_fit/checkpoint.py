@@ -133,8 +133,11 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     if ranks.leads and has_solver:
         fit.solver = fit.new_solver(as_penalty(fit.strengths, objective.parameters))
         fit.state = records.unpack(saved["solver"], objective.device, State)
-    reopened = report.status is not Status.RUNNING and saved["tol"] != fit.settings.tol
-    fit.report = replace(report, status=Status.RUNNING) if reopened else report
+    stricter = saved["tol"] != fit.settings.tol or (
+        bool(fit.settings.certify) and not report.certified
+    )
+    reopened = report.status is not Status.RUNNING and stricter
+    fit.report = replace(report, status=Status.RUNNING, certified=False) if reopened else report
     fit.abandoned = reopened or not has_solver
     fit.layout, fit.checksum = fit.present_layout(), checksum
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,7 +16,7 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch
 from torch_reuse._data.devices import plain_arithmetic
 from torch_reuse._data.matrices import as_matrix
-from torch_reuse._fit import records
+from torch_reuse._fit import diagnosis, records
 from torch_reuse._fit.paper_plan import MeanTarget, PaperPlan, follow_plan, plan_paper
 from torch_reuse._fit.parameters import Parameters, as_penalty, assign
 from torch_reuse._fit.problem import Problem, Watcher
@@ -29,9 +30,12 @@ from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Requ
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver.app import APP
 from torch_reuse._solver.default import default_solver
+from torch_reuse._solver.newton import newton_cost
 from torch_reuse._solver.state import Iterate, State
 from torch_reuse.framework import Loop
 from torch_reuse.framework._result import Progress, Result, Status
+
+_SHORT_OF_TOL = Status.PRECISION_LIMIT, Status.STALLED
 
 
 class Fit:
@@ -160,7 +164,7 @@ class Fit:
         if same_problem:
             point = self.problem.leaders_point()
             detail = GRADIENT if self.settings.paper else MOMENTS
-            self.start(replace(self.request, point=point, detail=detail, constant=None, draw=True))
+            self.start(Request(point, detail, self.request.precise, None, self.request.shift))
             self.sweep(watch, hashing)
         else:
             request, evaluation = self.first_pass(watch, hashing)
@@ -200,7 +204,7 @@ class Fit:
         settings = self.settings
         common = self.problem.objective, penalty, settings.tol, self.loop
         if settings.paper is None:
-            options = settings.acceleration, settings.inner_steps
+            options = settings.acceleration, settings.inner_steps, settings.certify
             return default_solver(*common, sum(self.problem.sizes), *options)
         if self.sampler.measurements()[1] is not None:
             known = self._targets, self.paper_plan
@@ -255,6 +259,7 @@ class Fit:
             assert solver and state and caches
             self.state = solver.step(state, evaluation, caches[0])
             report = Report.of(solver, self.state, caches[0], self.queries.distinct)
+            report = replace(report, diagnosis=self._diagnosis(solver, self.state))
             return records.pack(report) if shared else report
 
         self.abandoned = True
@@ -269,7 +274,20 @@ class Fit:
         self.report, self.abandoned = report, False
         if report.point is request.point or torch.equal(report.point, request.point):
             self.accepted = request, evaluation
+        if report.status in _SHORT_OF_TOL and isinstance(self.problem.objective, LinearObjective):
+            far_out = diagnosis.of_far_out_value(self.problem)
+            self.report = replace(report, diagnosis=far_out or report.diagnosis)
         self._record()
+        if report.status is Status.CONVERGED and report.diagnosis:
+            warnings.warn(report.diagnosis, stacklevel=2)
+
+    def _diagnosis(self, solver: APP, state: State) -> str:
+        certifier = solver.stopping.certifier
+        if state.status is Status.CONVERGED and certifier and solver.stopping.unpenalised:
+            cost = newton_cost(certifier.objective, sum(self.problem.sizes))
+            return diagnosis.of_optimum(self.problem, state, factorable=cost < math.inf)
+        limited = state.status is Status.PRECISION_LIMIT
+        return diagnosis.of_rounding(self.problem, state) if limited else ""
 
     def _record(self) -> None:
         report = self.report

@@ -28,6 +28,8 @@ class Report:
     gap_bound: float | None = None
     prox: float = 0.0
     rows_sampled: int = 0
+    certified: bool = False
+    diagnosis: str = ""
 
     @staticmethod
     def of(solver: APP, state: State, cache: Cache, rows_sampled: int) -> Report:
@@ -48,6 +50,7 @@ class Report:
             None if bound is None else relative(bound),
             solver.metric.weight(state, view),
             rows_sampled,
+            converged and bound is not None and bound <= solver.stopping.target(state, view),
         )
 
 
@@ -58,14 +61,15 @@ def as_result(
         return Result(unfinished, math.nan, passes, 0, math.inf, None, tuple(history))
     status = unfinished if report.status is Status.RUNNING else report.status
     gaps = report.gap_estimate, report.gap_bound
-    return Result(status, report.objective, passes, report.rows_sampled, *gaps, tuple(history))
+    figures = report.objective, passes, report.rows_sampled, *gaps, tuple(history)
+    return Result(status, *figures, certified=report.certified, diagnosis=report.diagnosis)
 
 
 def warn_unless_converged(result: Result) -> None:
     if not result.converged:
         warnings.warn(
             f"Not converged after {result.passes} passes ({result.status}; estimated relative gap "
-            f"{result.gap_estimate:.1e}). {result.status.advice}",
+            f"{result.gap_estimate:.1e}). {result.status.advice} {result.diagnosis}".strip(),
             ConvergenceWarning,
             stacklevel=3,
         )

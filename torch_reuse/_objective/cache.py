@@ -106,6 +106,10 @@ class LocalLoss:
         """Each row's and output's share of the objective's curvature."""
         return self.cache.scale * cat_columns([part.curvature for part in self._derivatives])
 
+    @property
+    def residual(self) -> Tensor:
+        return self.cache.scale * cat_columns([part.residual for part in self._derivatives])
+
     @cached_property
     def gradient(self) -> Tensor:
         return self.vjp(cat_columns([part.residual for part in self._derivatives]))

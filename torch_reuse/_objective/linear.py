@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,12 +10,13 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._data.matrices import Matrix, as_matrix
+from torch_reuse._objective import second_order
 from torch_reuse._objective.fused import add_fused, can_fuse, needs_copy
 from torch_reuse._objective.head import Head
 from torch_reuse._objective.loss import Loss
 from torch_reuse._objective.objective import (
-    GRAM,
     MOMENTS,
+    Evaluation,
     Linearisation,
     Moments,
     Objective,
@@ -86,9 +88,7 @@ class LinearObjective(Objective):
         depth = 3 if request.detail >= MOMENTS else 1
         sums["columns"] = self.zeros(depth, self.outputs, self.width)
         sums["totals"] = self.zeros(2, self.outputs)
-        if request.detail >= GRAM:
-            sums["gram"] = self.zeros(self.outputs, self.width, self.width)
-        return sums
+        return sums | (second_order.new_sums(self, request.newton) if request.newton else {})
 
     def block_rows(self, x: Matrix) -> int:
         """How many rows a pass works on at a time."""
@@ -101,7 +101,7 @@ class LinearObjective(Objective):
         dtype = x.arithmetic(request.precise)
         weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
         weights = weights.to(dtype)
-        fuses = request.detail < GRAM and can_fuse(self.loss, rows, weights)
+        fuses = can_fuse(self.loss, rows, weights)
         size = self.block_rows(x)
         if fuses and not needs_copy(x.strided, dtype):
             size = row_count(rows)
@@ -111,6 +111,8 @@ class LinearObjective(Objective):
                 add_fused(sums, self.loss, block, weights, bias, request.shift)
             else:
                 self._add_plain(sums, request, block, weights, bias)
+        if request.newton is not None:
+            second_order.add(self, sums, request.newton, request.point, rows)
 
     def _add_plain(
         self, sums: Sums, request: Request, rows: Batch, weights: Tensor, bias: Tensor
@@ -128,8 +130,11 @@ class LinearObjective(Objective):
         sums["columns"][1] += x.rmatmul(h)
         sums["columns"][2] += x.rmatmul(h, squared=True)
         sums["totals"][1] += h.sum(0, dtype=self.wide)
-        for output in range(self.outputs if request.detail >= GRAM else 0):
-            sums["gram"][output] += x.gram(h[:, output], self.zeros(1), self.wide)
+
+    def finish(self, sums: Sums, request: Request) -> Evaluation:
+        evaluation = super().finish(sums, request)
+        findings = second_order.finish(sums, evaluation.divisor) if request.newton else None
+        return replace(evaluation, findings=findings)
 
     def _finish(
         self, sums: Sums, request: Request, divisor: Tensor
@@ -142,11 +147,8 @@ class LinearObjective(Objective):
         spread = columns[2] - mean * columns[1]
         # What cancellation leaves of a constant column is rounding, not curvature.
         spread = torch.where(spread <= 4 * self._resolution(request) * columns[2], 0, spread)
-        gram = None
-        if request.detail >= GRAM:
-            gram = sums["gram"] / divisor - mean[:, :, None] * columns[1][:, None, :]
         mean = mean if request.shift is None else mean + request.shift
-        return gradient, Moments(total, mean, spread, gram)
+        return gradient, Moments(total, mean, spread)
 
     def _resolution(self, request: Request) -> float:
         dtype = self.wide if request.precise else torch.float32

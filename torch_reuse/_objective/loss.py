@@ -94,6 +94,12 @@ class Loss(ABC):
         """``Objective.constant_terms`` for one ``z`` in all rows, if there is a shortcut."""
         return None
 
+    def softmax_form(
+        self, z: Tensor, y: Tensor, weight: Tensor | None
+    ) -> tuple[Tensor, Tensor, float] | None:
+        """For ``mass * logsumexp(logits)`` plus a linear term: those two, and ``d logits / dz``."""
+        return None
+
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
         """The total if every row had its best predictor, or a lower bound on that."""
         return wide_sum(torch.full((), -math.inf, device=y.device))

@@ -16,7 +16,7 @@ from torch_reuse._data.devices import wide_dtype
 from torch_reuse._objective.loss import Loss
 
 # How much curvature a pass gathers besides the gradient.
-GRADIENT, MOMENTS, GRAM = range(3)
+GRADIENT, MOMENTS = range(2)
 
 # Outputs evaluated at a time: what stays in a CPU's cache, and what keeps another device busy.
 _CONSTANT_BLOCK_VALUES = 1 << 16, 1 << 22
@@ -25,12 +25,50 @@ Sums = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
+class Newton:
+    """Asks a pass over a linear model for its Hessian, or for the duality gap of a step.
+
+    Attributes:
+        whole: for all parameters, and not the bias alone.
+        earlier: steps whose saturated entries count as linear (``duality.py``).
+        step: the step to test, or None to gather the Hessian.
+        design: also factor the features themselves.
+    """
+
+    whole: bool = True
+    earlier: tuple[Tensor, ...] = ()
+    step: Tensor | None = None
+    design: bool = False
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The answer to :class:`Newton`.
+
+    Attributes:
+        gradient: of the loss, with the rows' dual values as their residuals.
+        magnitude: the same sums of absolute values, which set their rounding errors.
+        saturated: how many entries the step saturated.
+        gap, infimum: the rows' Fenchel-Young gap, and a lower bound on the loss.
+        root, design: square roots of the Hessian's blocks, and of the features' Gram matrix.
+    """
+
+    gradient: Tensor
+    magnitude: Tensor
+    saturated: int
+    gap: float
+    infimum: float
+    root: Tensor | None
+    design: Tensor | None
+
+
+@dataclass(frozen=True)
 class Request:
     """What the next pass should compute.
 
     Attributes:
         point: the parameters.
-        detail: GRADIENT, MOMENTS or GRAM.
+        detail: GRADIENT or MOMENTS.
         precise: compute in float64 even if the data is narrower.
         constant: also evaluate the loss at this output, the same for every row.
         shift: subtracted from the features first, so that large means cost no precision.
@@ -43,6 +81,7 @@ class Request:
     constant: Tensor | None = None
     shift: Tensor | None = None
     draw: bool = True
+    newton: Newton | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +91,6 @@ class Moments:
     total: Tensor
     mean: Tensor
     spread: Tensor
-    gram: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +109,7 @@ class Evaluation:
     divisor: float
     moments: Moments | None = None
     at_constant: tuple[float, Tensor, Tensor] | None = None
+    findings: Findings | None = None
 
 
 class Linearisation(NamedTuple):

@@ -98,6 +98,11 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
             return KernelForm(formulas.probabilities().address, 0.0, torch.zeros_like(mass), mass)
         return KernelForm(None, 0.0, y[:, None].clamp(0, self.classes - 1), mass)
 
+    def softmax_form(
+        self, z: Tensor, y: Tensor, weight: Tensor | None
+    ) -> tuple[Tensor, Tensor, float]:
+        return z, self._mass(y, weight), 1.0
+
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
         if self._is_hard(y):
             return wide_sum(y[:0])

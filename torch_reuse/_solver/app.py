@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import Cache
-from torch_reuse._objective.objective import Evaluation, Objective
+from torch_reuse._objective.objective import Evaluation, Newton, Objective
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver.acceptance import Acceptance, is_better
 from torch_reuse._solver.baseline import Baseline
@@ -53,6 +53,9 @@ class APP:
         view, previous = self.view(state, cache), state.best
         trial = Iterate.of(state.request.point, evaluation, self.penalty)
         state = self._record(state, trial, evaluation, view)
+        if state.purpose == "certify" and evaluation.findings:
+            state, stopped = self.stopping.review(state, evaluation.findings, view)
+            return state if stopped else self._solve(state, state.incumbent, view)
         if (start := self.acceptance.better_start(state, view)) is not None:
             return self._request(replace(state, metric=None), start, view, "jump")
 
@@ -91,9 +94,10 @@ class APP:
 
     def best(self, state: State, trial: Iterate) -> Iterate:
         """The point that the model should hold, now that ``trial`` has been evaluated."""
-        if state.best is None or state.purpose == "repeat" or is_better(state, trial, self.penalty):
+        if state.best is None or state.purpose == "repeat":
             return trial
-        return state.best
+        better = state.purpose != "certify" and is_better(state, trial, self.penalty)
+        return trial if better else state.best
 
     def _record(
         self, state: State, trial: Iterate, evaluation: Evaluation, view: CacheView
@@ -124,5 +128,6 @@ class APP:
             constant=baseline.request,
             shift=view.shift(state.request.shift),
             draw=state.epoch == 0,
+            newton=Newton() if state.exact else None,
         )
         return replace(state, request=request, purpose=purpose, baseline=baseline)

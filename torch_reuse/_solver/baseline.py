@@ -48,6 +48,9 @@ class Baseline:
         origin, decay = objective.zeros(objective.outputs), float(penalty.l2[-1])
         # A class that the cache missed would otherwise send its output to minus infinity.
         prior = tuning.BASELINE_PRIOR * few.scale if objective.loss.classifies else 0.0
+        if few.parts[0].offset is not None:
+            origin -= few.parts[0].offset.sort(0).values[few.rows // 2]
+            origin -= origin.mean() if objective.loss.shift_invariant else 0
         rough = Baseline(origin, origin, decay + prior, objective.loss.shift_invariant)
         for _ in range(tuning.MOST_TRIALS):
             assert rough.trial is not None
@@ -77,8 +80,12 @@ class Baseline:
             return replace(self, trial=trial, radius=radius / 3, slack=self.slack / 3)
         gradient = gradient + self.decay * trial
         step = (-gradient / (curvature + self.decay)).nan_to_num(0)
-        limited = step.clamp(-radius, radius)
-        radius *= tuning.BASELINE_GROWTH if (limited != step).any() else 1
+        # Newton's steps down an exponential are all as long, so they are doubled instead.
+        last = trial - self.best
+        creeping = (step * last > 0) & (step.abs() > tuning.CREEP) & (step.abs() < 2 * last.abs())
+        wanted = (2 * last).where(creeping & (math.inf > self.value > 2 * value > 0), step)
+        limited = wanted.clamp(-radius, radius)
+        radius *= tuning.BASELINE_GROWTH if (limited != wanted).any() else 1
         moved = trial + limited - (limited.mean() if self.centred else 0)
         slack = min(-float(gradient @ step) / 2, 1e300)
         return replace(self, best=trial, value=value, trial=moved, slack=slack, radius=radius)

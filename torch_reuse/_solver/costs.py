@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -24,40 +23,40 @@ class Costs:
     """
     Attributes:
         build: of the metric, in passes.
-        exact: of gathering the curvature of all rows; infinite if it would not fit.
-        inner_steps, checking_steps: the most products with the cache for one sub-problem, and for
-            one check of the gap. A better metric needs fewer.
+        inner_steps: the most products with the cache for one sub-problem.
     """
 
     form: Form
     build: float
-    exact: float
     inner_steps: int = 8
-    checking_steps: int = 50
+
+
+def pass_cost(cache: Cache, rows: int) -> float:
+    x = cache.parts[0].inputs
+    values = rows * (x.row_cost + _PER_ROW) + _PER_COLUMN * x.shape[1]
+    return values * max(_READ, 4 * cache.objective.outputs) + _OVERHEAD
 
 
 def linear_costs(cache: Cache, rows: int) -> Costs:
     x, cached, outputs = cache.parts[0].inputs, cache.rows, cache.objective.outputs
     width, alike = x.shape[1], cache.objective.loss.quadratic
-    values = rows * (x.row_cost + _PER_ROW) + _PER_COLUMN * width
-    one_pass = values * max(_READ, 4 * outputs) + _OVERHEAD
+    one_pass = pass_cost(cache, rows)
     block = cached * width**2 + 2 * width**3
     budget = max(_ALWAYS_AFFORDABLE, _MOST_PASSES * one_pass)
     matrices = METRIC_BYTES // (8 * width**2)  # each Gram matrix has a Cholesky factor beside it
     fits = 2 * outputs <= matrices
-    exact = outputs * (2 * rows * width**2 + block) / one_pass if fits else math.inf
     separate = outputs == 1 or (not alike and cached >= outputs * width / 2)
     if separate and fits and outputs * block / 3 <= budget:  # thinning leaves a third of the rows
-        return Costs("per_output", (1 + outputs / 3) * block / one_pass, exact, checking_steps=12)
+        return Costs("per_output", (1 + outputs / 3) * block / one_pass)
     if 1 + (1 if alike else min(outputs, BANDS)) <= matrices and block <= budget:
-        return Costs("shared", block / one_pass, exact)
+        return Costs("shared", block / one_pass)
     if x.stored_per_row == width and 16 * RANK * width <= METRIC_BYTES:
-        return Costs("low_rank", 10 * RANK * cached * width / one_pass, exact)
-    return Costs("diagonal", 0.0, exact)
+        return Costs("low_rank", 10 * RANK * cached * width / one_pass)
+    return Costs("diagonal", 0.0)
 
 
 def autograd_costs(cache: Cache, rows: int) -> Costs:
     """A dense matrix takes one product with the cache for each parameter."""
     size = cache.objective.size
     form: Form = "per_output" if size <= RANK else "diagonal"
-    return Costs(form, min(size, RANK) * cache.rows / rows + 1, math.inf, 100, 300)
+    return Costs(form, min(size, RANK) * cache.rows / rows + 1, 100)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Moments
-from torch_reuse._solver.costs import BANDS, RANK, Costs, autograd_costs, linear_costs
+from torch_reuse._solver.costs import BANDS, RANK, Costs
 from torch_reuse._solver.factors import Cholesky, Diagonal, LowRank
 from torch_reuse._solver.metric import (
     EVERY_OUTPUT,
@@ -22,13 +22,12 @@ from torch_reuse._solver.metric import (
     Metric,
     SoftmaxMetric,
 )
-from torch_reuse._solver.state import Iterate
-from torch_reuse._solver.view import CacheView
 
 _VANISHED = 1e-30  # curvature that float32 products would lose
 _WORTH_THINNING = 2e7  # operations in a Gram matrix
 _SAMPLING_SLACK = 1.5  # a column's curvature on the cache may fall this short by chance
 _CONSTANT_FLOOR = 1e-6  # of a constant column's scale; it keeps the metric invertible
+_MISSED = 1e-4  # of its scale, for a column that the cache says nothing about
 _PROBES = 24  # of a diagonal, for an error of about 30%
 
 
@@ -46,9 +45,9 @@ class Curvature(ABC):
     first_weights: tuple[float, float] | None = None
     trust: Tensor | None = None
 
-    def __init__(self, local: LocalLoss, l2: Tensor, costs: Costs, exact: bool) -> None:
+    def __init__(self, local: LocalLoss, l2: Tensor, costs: Costs) -> None:
         self.local, self.costs, self._l2 = local, costs, l2
-        self._form = "per_output" if exact else costs.form
+        self._form = costs.form
         self.is_crude = local.cache.objective.loss.shift_invariant or self._form != "per_output"
         self._metrics: dict[float, Metric] = {}
 
@@ -74,17 +73,9 @@ class Curvature(ABC):
     @abstractmethod
     def diagonal(self) -> Tensor: ...
 
-    @abstractmethod
     def floor(self) -> Tensor:
-        """The least curvature to credit each coordinate with, beyond what the cache shows."""
-
-
-def curvature_at(view: CacheView, at: Iterate, l2: Tensor, rows: int) -> Curvature:
-    """A pure function, so that a checkpoint need not store what it returns."""
-    local = view.at(at.point)
-    if at.moments is None:
-        return SampledCurvature(local, l2, autograd_costs(view.cache, rows))
-    return LinearCurvature(local, at.moments, l2, linear_costs(view.cache, rows), view.precise)
+        """What to credit an undecayed coordinate with, so that a check on the cache is finite."""
+        return torch.zeros_like(self._l2)
 
 
 def usable(moments: Moments, local: LocalLoss) -> Moments:
@@ -121,7 +112,7 @@ class LinearCurvature(Curvature):
     ) -> None:
         objective = local.cache.objective
         assert isinstance(objective, LinearObjective)
-        super().__init__(local, l2, costs, exact=moments.gram is not None)
+        super().__init__(local, l2, costs)
         self._objective, moments = objective, usable(moments, local)
         self.moments: Moments = moments
         if self._form == "low_rank":  # leading directions hardly depend on the rows' weights
@@ -170,8 +161,8 @@ class LinearCurvature(Curvature):
     def _gather(self) -> Tensor | None:
         """A stack of Gram matrices, or a single one, or its low-rank factor."""
         moments, curvature = self.moments, self.local.curvature * self.trust
-        if moments.gram is not None or self._form == "diagonal":
-            return moments.gram
+        if self._form == "diagonal":
+            return None
         if self._form == "per_output":
             outputs, width = moments.mean.shape
             grams = moments.mean.new_empty((outputs, width, width), dtype=self._dtype)
@@ -254,15 +245,17 @@ class LinearCurvature(Curvature):
         return self._objective.join(self.moments.spread, self.moments.total)
 
     def floor(self) -> Tensor:
-        least = torch.where((self._shown == 0) | self._constant, 1e-4, 1e-13) * self._scale
-        return self._objective.join(least, 1e-13 * self.moments.total)
+        missed = (self._shown == 0) | self._constant
+        return (
+            self._objective.join(missed * _MISSED * self._scale, 0 * self.moments.total) + _VANISHED
+        )
 
 
 class SampledCurvature(Curvature):
     """Gauss-Newton curvature of any model on the cache: whole if small, else its diagonal."""
 
     def __init__(self, local: LocalLoss, l2: Tensor, costs: Costs) -> None:
-        super().__init__(local, l2, costs, exact=False)
+        super().__init__(local, l2, costs)
         objective, self._gram = local.cache.objective, None
         if costs.form == "per_output":
             axes = torch.eye(objective.size, dtype=objective.wide, device=objective.device)
@@ -291,4 +284,4 @@ class SampledCurvature(Curvature):
         return self._scale
 
     def floor(self) -> Tensor:
-        return self._scale * torch.where(self._missed, 1e-4, 1e-10)
+        return self._scale * torch.where(self._missed, _MISSED, 1e-10)

@@ -8,7 +8,7 @@ from torch_reuse._objective.objective import Objective
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver.acceptance import Descent
 from torch_reuse._solver.app import APP
-from torch_reuse._solver.estimate import Estimate
+from torch_reuse._solver.convergence import Convergence
 from torch_reuse._solver.extrapolation import LBFGS, RestartedMomentum
 from torch_reuse._solver.proximal import CurvatureTerm
 from torch_reuse._solver.svrg import MiniBatches, WholeCache
@@ -25,6 +25,7 @@ def default_solver(
     rows: int,
     acceleration: Acceleration,
     inner_steps: int | None,
+    certify: bool | None,
 ) -> APP:
     metric = CurvatureTerm(penalty, rows=rows, adapts=inner_steps is None)
     momentum = acceleration == "momentum" and penalty.smooth
@@ -36,5 +37,5 @@ def default_solver(
         noise=lambda _, solution: loop.perturb(solution),
         extrapolation=RestartedMomentum() if momentum else LBFGS(),
         acceptance=Descent(metric),
-        stopping=Estimate(objective, penalty, tol, metric),
+        stopping=Convergence(objective, penalty, tol, metric, certify),
     )

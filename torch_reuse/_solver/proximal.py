@@ -7,11 +7,13 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from torch_reuse._objective.objective import GRADIENT, GRAM, MOMENTS, Moments
+from torch_reuse._objective.objective import GRADIENT, MOMENTS, Moments
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver import tuning
-from torch_reuse._solver.curvature import Curvature, curvature_at
+from torch_reuse._solver.costs import autograd_costs, linear_costs
+from torch_reuse._solver.curvature import Curvature, LinearCurvature, SampledCurvature
 from torch_reuse._solver.metric import Metric
+from torch_reuse._solver.newton import ExactCurvature
 from torch_reuse._solver.state import History, Iterate, MetricState, State
 from torch_reuse._solver.svrg import SubProblem
 from torch_reuse._solver.view import CacheView, Memo
@@ -71,7 +73,8 @@ class CurvatureTerm(ProximalTerm):
         """Negligible for a rich cache, and large enough to cover a poor one's errors."""
         if state.metric is None:
             return 0.0
-        prox, inflation = tuning.LEAST_PROX[view.precise], state.metric.inflation
+        inflation = state.metric.inflation
+        prox = 0.0 if state.exact else tuning.LEAST_PROX[view.precise]
         if not (state.exact or view.cache.whole):
             error = self.curvature(state, view).sampling_error
             prox = max(prox, min(tuning.MOST_PROX, tuning.PROX_PER_ERROR * error))
@@ -138,16 +141,25 @@ class CurvatureTerm(ProximalTerm):
         return float((change / now.sum()).where(change != 0, 0).nan_to_num(math.inf))
 
     def detail(self, state: State, point: Tensor, view: CacheView) -> int:
-        rebuild = GRAM if state.exact else MOMENTS
-        if state.metric is None or state.failures > 1:
-            return rebuild
+        if state.metric is None or state.exact or state.failures > 1:
+            return MOMENTS
         curvature = self.curvature(state, view)
         cost = curvature.costs.build
         if cost < tuning.CHEAP_BUILD or state.metric.age >= max(tuning.OLDEST_METRIC, 3 * cost):
-            return rebuild
+            return MOMENTS
         if self.is_settled(state, view):
             return GRADIENT
-        return rebuild if self._drift(state, point, view) > curvature.drift_limit else GRADIENT
+        return MOMENTS if self._drift(state, point, view) > curvature.drift_limit else GRADIENT
+
+
+def curvature_at(view: CacheView, at: Iterate, l2: Tensor, rows: int) -> Curvature:
+    """A pure function, so that a checkpoint need not store what it returns."""
+    local = view.at(at.point)
+    if at.moments is None:
+        return SampledCurvature(local, l2, autograd_costs(view.cache, rows))
+    if at.root is not None:
+        return ExactCurvature(local, at, l2, linear_costs(view.cache, rows))
+    return LinearCurvature(local, at.moments, l2, linear_costs(view.cache, rows), view.precise)
 
 
 def _best_weights(problem: SubProblem, step: Tensor, change: Tensor) -> tuple[float, float] | None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -15,30 +15,39 @@ from torch_reuse._solver.baseline import Baseline
 from torch_reuse._solver.lbfgs import Pairs
 from torch_reuse.framework._result import Status
 
-# The requested point is the best one again, a better start, or the end of a step.
-Purpose = Literal["repeat", "jump", "step"]
+# The requested point is the best one again, a better start, the end of a step, or a certificate's.
+Purpose = Literal["repeat", "jump", "step", "certify"]
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """A point that a pass has evaluated. ``gradient`` has only the penalty's smooth part."""
+    """A point that a pass has evaluated. ``gradient`` has only the penalty's smooth part.
+
+    ``root`` and ``design`` are those of :class:`Findings`, if the pass gathered them.
+    """
 
     point: Tensor
     value: float
     gradient: Tensor
     rounding: float
     moments: Moments | None = None
+    root: Tensor | None = None
+    design: Tensor | None = None
 
     @staticmethod
     def of(point: Tensor, evaluation: Evaluation, penalty: Penalty) -> Iterate:
-        value, gradient = penalty.value(point), evaluation.gradient + penalty.l2 * point
+        value, found = penalty.value(point), evaluation.findings
         rounding = evaluation.rounding + 4 * torch.finfo(point.dtype).eps * value
-        return Iterate(point, evaluation.loss + value, gradient, rounding, evaluation.moments)
+        gradient = (evaluation if found is None else found).gradient + penalty.l2 * point
+        roots = (None, None) if found is None else (found.root, found.design)
+        return Iterate(
+            point, evaluation.loss + value, gradient, rounding, evaluation.moments, *roots
+        )
 
     @property
     def is_finite(self) -> bool:
         spread = 0.0 if self.moments is None else float(self.moments.spread.sum())
-        return math.isfinite(self.value + spread)
+        return math.isfinite(self.value + spread + (0 if self.root is None else self.root.sum()))
 
 
 @dataclass(frozen=True)
@@ -78,13 +87,24 @@ class StoppingState:
     """
     Attributes:
         idle: passes since the estimate of the gap was at its ``lowest``.
-        refuted: the last estimate that a check found too low, by a factor of ``excess``.
+        retry_below: the estimate at which to check it again, after one was refuted.
+        stalled_at: the objective when a stall last called for a check.
+        bound: the least that a certificate has given.
+        fuzz: for each coordinate, the size of the terms behind the certificate's step.
+        flat: how much of each coordinate lay along directions of no curvature for that step.
+        null: combinations of collinear columns, along which the point was moved ``projections``
+            times to shorten it.
     """
 
     idle: int = 0
     lowest: float = math.inf
-    refuted: float = 0.0
-    excess: float = 1.0
+    retry_below: float = math.inf
+    stalled_at: float = math.inf
+    bound: float = math.inf
+    fuzz: Tensor | None = None
+    flat: Tensor | None = None
+    null: Tensor | None = None
+    projections: int = 0
 
 
 @dataclass(frozen=True)
@@ -97,7 +117,7 @@ class State:
         ceiling: the objective at the start, which rounding must not creep above.
         failures: rejected steps since the last accepted one.
         epoch: SVRG epochs done on the present sub-problem.
-        exact: the metric comes from the curvature of all rows, not from the cache.
+        exact: the metric is the Hessian of all rows, and does not come from the cache.
     """
 
     request: Request
@@ -114,6 +134,10 @@ class State:
     metric: MetricState | None = None
     history: History = History()
     stopping: StoppingState = StoppingState()
+
+    def remembering(self, **changes: Any) -> State:
+        """With changes to ``stopping``."""
+        return replace(self, stopping=replace(self.stopping, **changes))
 
     @property
     def incumbent(self) -> Iterate:

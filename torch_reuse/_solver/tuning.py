@@ -37,6 +37,7 @@ MOST_SHRINKS, SHRINK_GAIN = 20, 0.8  # tenfold, of a network's start, while the 
 BASELINE_ROWS, ROUGH_BASELINE = 1024, 1e-4  # its first guess, which passes then refine
 BASELINE_PRIOR = 0.1  # rows' worth of decay in that guess
 BASELINE_RADIUS, BASELINE_GROWTH = 4.0, 8  # grows fast, to find a large target mean in a few steps
+CREEP = 0.4  # a step longer than this, after the loss has halved, is on an exponential
 BASELINE_ACCURACY = 0.02  # of the scale that tol is relative to
 
 # Precision.
@@ -45,13 +46,26 @@ COLLINEAR_PIVOT = 1e-5  # a float32 factor with a smaller pivot has lost most of
 FLOAT32_REACH = 1e3  # how far below the objective's rounding float32 gradients still lead
 FEWEST_ROWS_TO_SHIFT = 16  # fewer cached rows may all be outliers
 
+# The second estimate of the gap.
+CHECKING_STEPS, CHECKING_REDUCTION = 100, 1e-4  # of conjugate gradients, in the squared residual
+LASTING = 0.6  # of a row's curvature after a step; an exponential tail keeps only 1/e
+DOUBTFUL = 100  # times the first estimate, which sampling error does not explain
+RETRY = 30  # the fall in the estimate after which a refuted one is checked again in any case
+
+# The certificate.
+CHEAP_CERTIFICATE = 1e9  # operations, or about ten milliseconds
+MOST_ROUNDS = 8  # of saturating rows; more says that the optimum is not near
+LEVEL = 256  # roundings of a sum's terms, within which it counts as zero
+SAME_POINT, MOST_PROJECTIONS = 1e-6, 3  # towards the least norm; float32 can come no nearer
+
 # Stopping.
+FINEST_TOL = 1e-12  # stands in for a smaller one where tol is a divisor
 MARGIN = 0.6  # of tol, for an estimate that may be a little low
 BEYOND_DOUBT = 1e-5  # of tol; even a badly wrong metric then leaves the gap within it
 KINKED = 1e6  # no smooth loss makes two estimates differ so much
 NO_LOSS = 0.01  # of one misclassified row's
 MOST_FAILURES = 3, 12  # in a row: at the limit of rounding, and otherwise
 IDLE_PASSES = 12  # without a lower estimate, at the limit of rounding
-SLOW_PASSES = 40  # after these, the curvature of all rows is worth gathering
-LAST_RESORT = 500  # the most to spend on it before giving up
+SLOW_PASSES = 40  # after these, the Hessian of all rows is worth gathering
+PATIENCE = 100  # passes to wait for the baseline to settle
 PAPER_PATIENCE = 20  # idle passes for each one that momentum needs to turn

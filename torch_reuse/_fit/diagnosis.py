@@ -1,0 +1,105 @@
+"""Names the columns or the row behind an optimum that is not unique, or not reached."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_reuse._data.batch import Batch, row_count
+from torch_reuse._data.matrices import Matrix, as_matrix
+from torch_reuse._fit.problem import Problem
+from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._solver.state import State
+
+_MOST_NAMED = 8
+_FLAT = 1e-3  # the share of a flat direction that a column must have to be named
+_FAR_OUT = 1e6  # times a column's usual size; about where float32 loses the other rows
+_SAMPLE_VALUES = 1 << 22
+
+
+def _columns(problem: Problem, chosen: list[int]) -> str:
+    names = getattr(problem.sample.inputs, "column_names", None)
+    shown = [repr(names[j]) if names else str(j) for j in chosen[:_MOST_NAMED]]
+    more = f" and {len(chosen) - len(shown)} more" if len(chosen) > len(shown) else ""
+    return f"column{'s' * (len(chosen) > 1)} {', '.join(shown)}{more}"
+
+
+def of_optimum(problem: Problem, state: State, factorable: bool) -> str:
+    """For a linear fit that converged with no penalty on its weights."""
+    objective, null, flat = problem.objective, state.stopping.null, state.stopping.flat
+    assert isinstance(objective, LinearObjective)
+    cure = " Remove such columns, or add a penalty."
+    if not factorable:
+        return (
+            "Nothing penalises the weights, and they are too many to check for collinear columns, "
+            "so the optimum may not be unique. Add a penalty to make it so."
+        )
+    if null is None or flat is None:  # the cache's columns were plainly independent
+        return ""
+    involved, found = null[: objective.width] != 0, []
+    if null.shape[1]:
+        bias = " (with the bias)" if null[objective.width :].any() else ""
+        named = _columns(problem, involved.any(1).nonzero()[:, 0].tolist())
+        found.append(
+            f"The design is collinear in {named}{bias}, so the optimum is not unique. This is the "
+            "one of least norm."
+        )
+    # Flat directions beyond those of collinearity, and softmax's own, are down some rows' tails.
+    shifts, shares = objective.loss.shift_invariant, objective.split(flat.square())[0]
+    expected = (objective.outputs - shifts) * null.shape[1] + shifts * len(null)
+    if objective.loss.domain != "finite" and flat.square().sum() > expected + 0.5:
+        empty = involved[:, (null != 0).sum(0) == 1].any(1)
+        alone = (shares.amax(0) > 1 - _FLAT) & ~empty
+        excess = (shares.sum(0) - float(shifts) > _FLAT) & ~involved.any(1)
+        chosen = (alone | excess if (alone | excess).any() else involved.any(1)).nonzero()[:, 0]
+        found.append(
+            f"Some targets are quasi-separated by {_columns(problem, chosen.tolist())}: the loss "
+            "never rises as those weights grow, so their size means nothing."
+        )
+    return " ".join(found) + cure if found else ""
+
+
+def of_rounding(problem: Problem, state: State) -> str:
+    """The columns whose weights cost most when they are rounded."""
+    objective, best = problem.objective, state.incumbent
+    moments = best.moments or (state.metric and state.metric.built_at.moments)
+    if not (isinstance(objective, LinearObjective) and moments):
+        return ""
+    size = moments.spread + moments.total[:, None] * moments.mean**2
+    cost = (size * objective.split(best.point)[0] ** 2).sum(0)
+    chosen = (cost > _FLAT * cost.max()).nonzero()[:, 0].tolist()
+    return f"Most of the rounding error is in {_columns(problem, chosen)}." if chosen else ""
+
+
+def _parts(rows: Batch) -> dict[str, Matrix]:
+    named = {"feature": rows.inputs, "target": rows.targets, "offset": rows.offset}
+    return {name: as_matrix(part) for name, part in named.items() if part is not None}
+
+
+def _usual_size(part: Matrix, dtype: torch.dtype) -> Tensor:
+    values = part[: max(1, _SAMPLE_VALUES // part.shape[1])].dense(dtype).abs().cpu()
+    return values.masked_fill(values == 0, torch.nan).nanmedian(0).values.nan_to_num(1)
+
+
+def of_far_out_value(problem: Problem) -> str:
+    """The value furthest beyond its column's usual size. Collective, and takes a pass."""
+    objective, wide = problem.objective, problem.objective.wide
+    sample = _parts(objective.encode(problem.sample))
+    sizes = {name: _usual_size(part, wide).to(objective.device) for name, part in sample.items()}
+    worst, start = (_FAR_OUT, ""), 0
+
+    def watch(batch: Batch, _: Batch | None) -> None:
+        nonlocal worst, start
+        for name, part in _parts(objective.encode(batch)).items():
+            row = int(part.squared_norms(sizes[name] ** -2).nan_to_num(0).argmax())
+            values = part[row : row + 1].dense(wide)[0]
+            column = int((values.abs() / sizes[name]).argmax())
+            ratio = float(values[column].abs() / sizes[name][column])
+            if ratio > worst[0]:
+                index = int(problem.source.names(torch.tensor([start + row], device="cpu")))
+                where = f" in {_columns(problem, [column])}" if name == "feature" else ""
+                worst = ratio, f"Check row {index}: its {name}{where} is {values[column]:.6g}."
+        start += row_count(batch)
+
+    problem.sweep([], watch)
+    return max(problem.ranks.each(lambda: worst))[1]
