@@ -56,8 +56,8 @@ def rows() -> list[dict[str, Any]]:
             partial(top_eigenvector, A, method="shift_invert"),
             "power method",
             median(benchmark["power_method"](gram, seed) for seed in seeds),
-            "shift-and-invert, 40000 x 300, eigengap 0.01, residual 1e-6, with the few Davidson steps "
-            f"that confirm it; Lanczos takes {lanczos}",
+            "shift-and-invert, 40000 x 300, eigengap 0.01, residual 1e-6, with the few Davidson "
+            f"steps that confirm it; Lanczos takes {lanczos}",
         ),
     ]
 
