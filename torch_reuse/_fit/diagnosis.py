@@ -18,7 +18,7 @@ _SAMPLE_VALUES = 1 << 22
 
 
 def _columns(problem: Problem, chosen: list[int]) -> str:
-    names = getattr(problem.sample.inputs, "column_names", None)
+    names = problem.source.column_names
     shown = [repr(names[j]) if names else str(j) for j in chosen[:_MOST_NAMED]]
     more = f" and {len(chosen) - len(shown)} more" if len(chosen) > len(shown) else ""
     return f"column{'s' * (len(chosen) > 1)} {', '.join(shown)}{more}"

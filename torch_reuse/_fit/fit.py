@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -278,8 +277,6 @@ class Fit:
             far_out = diagnosis.of_far_out_value(self.problem)
             self.report = replace(report, diagnosis=far_out or report.diagnosis)
         self._record()
-        if report.status is Status.CONVERGED and report.diagnosis:
-            warnings.warn(report.diagnosis, stacklevel=2)
 
     def _diagnosis(self, solver: APP, state: State) -> str:
         certifier = solver.stopping.certifier

@@ -73,3 +73,5 @@ def warn_unless_converged(result: Result) -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
+    elif result.diagnosis:
+        warnings.warn(result.diagnosis, stacklevel=3)

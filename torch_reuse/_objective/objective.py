@@ -186,13 +186,11 @@ class Objective(ABC):
         size = max(1, _CONSTANT_BLOCK_VALUES[self.device.type != "cpu"] // self.outputs)
         for start in range(0, len(rows.targets), size):
             _, y, weight, offset = take(rows._replace(inputs=None), slice(start, start + size))
-            z = constant.expand(len(y), -1)
-            total, _, residual, curvature = self.loss.derivatives(
-                z if offset is None else z + offset, y, weight, True
-            )
+            z = constant.expand(len(y), -1) if offset is None else constant + offset
+            total, _, residual, curvature = self.loss.derivatives(z, y, weight, True)
             assert curvature is not None
             if self.loss.shift_invariant:  # with p in place of p(1 - p), a Newton step is exact
-                curvature = curvature / (1 - constant.softmax(0)).clamp(min=1e-12)
+                curvature = curvature / (1 - z.softmax(1)).clamp(min=1e-12)
             sums += torch.cat([total[None], residual.sum(0), curvature.sum(0)])
         return sums
 
