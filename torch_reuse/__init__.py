@@ -2,6 +2,7 @@
 
 from torch_reuse._data.arrays import ArrayDataset
 from torch_reuse._data.batch import Batch
+from torch_reuse._objective.structure import PerformanceWarning
 from torch_reuse._optimizer import ReuseCatalyst
 from torch_reuse._path import PathResult, regularization_path
 from torch_reuse.framework import GridNoise, UniformNoise
@@ -15,6 +16,7 @@ __all__ = [
     "ConvergenceWarning",
     "GridNoise",
     "PathResult",
+    "PerformanceWarning",
     "Result",
     "ReuseCatalyst",
     "Status",

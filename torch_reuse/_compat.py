@@ -25,7 +25,11 @@ def upgrade_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
     if saved["format_version"] != 1:
         return saved
     saved = _without_classes(saved) | {"format_version": 2}
-    if (fit := saved["fit"]) and fit["solver"]:
+    if fit := saved["fit"]:
+        fit |= {"loader_sizes": fit["sizes"], "idle": [], "has_head": None}
+    if fit and fit["solver"]:
+        if "secants" in (old := fit["solver"]):  # only a head's passes gather moments
+            fit["has_head"] = any(old[key] and old[key]["moments"] for key in ("best", "anchor"))
         fit["solver"] = {"passes": len(fit["history"]), **_solver_state(fit["solver"])}
     return saved
 

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from torch_reuse._checks import check_count, check_number
 from torch_reuse._compat import upgrade_checkpoint
-from torch_reuse._fit.assemble import check_model
 from torch_reuse._fit.checkpoint import FORMAT_VERSION
 from torch_reuse._fit.fit import Fit
+from torch_reuse._fit.mistakes import explaining_mistakes
 from torch_reuse._fit.report import warn_unless_converged
 from torch_reuse._fit.sampler import Sampling
 from torch_reuse._fit.settings import PaperSettings, Settings
@@ -36,7 +36,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
     the parameters move at its last :meth:`step`. There is no learning rate.
 
     Args:
-        model: the model. Its output must be one tensor.
+        model: the model. Its output is one tensor, or holds one under ``logits``.
         loader: a ``DataLoader``, a dataset, or any collection of batches.
         criterion: a loss module or function that averages or sums over rows.
         params: parameters or parameter groups; by default all that are trainable. Groups may set
@@ -67,6 +67,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
 
     _paper: PaperSettings | None = None
 
+    @explaining_mistakes
     def __init__(
         self,
         model: nn.Module,
@@ -91,7 +92,6 @@ class ReuseCatalyst(torch.optim.Optimizer):
         certify: bool | None = None,
         feature_store: bool | str | os.PathLike = True,
     ) -> None:
-        check_model(model)
         settings = Settings(
             tol,
             cache_size,

@@ -14,8 +14,9 @@ from torch import Tensor, nn
 
 from torch_reuse._checks import check_count, check_number
 from torch_reuse._data.devices import free_memory
-from torch_reuse._fit.assemble import assemble, check_model
+from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.fit import Fit, make_passes
+from torch_reuse._fit.mistakes import check_model
 from torch_reuse._fit.parameters import Groups, Parameters, as_penalty, assign
 from torch_reuse._fit.settings import Settings
 from torch_reuse._objective.objective import MOMENTS, Evaluation, Request, unflatten

@@ -5,15 +5,14 @@ from __future__ import annotations
 import inspect
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_reuse._data.batch import Batch, Unpack, input_columns, row_count, take
-from torch_reuse._data.matrices import as_matrix
+from torch_reuse._data.batch import Batch, Unpack, row_count, take
 from torch_reuse._data.sources import open_source
-from torch_reuse._fit import validation
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.linear import LinearObjective
@@ -29,64 +28,55 @@ class Scorer:
 
     def __init__(self, fit: Fit, loader: Any, score: Score | None, unpack: Unpack | None) -> None:
         model, self._ranks, self._score = fit.problem.model, fit.ranks, score
-        try:
+        self._training = fit.problem
+        with _blaming_validation():
             source = open_source(
                 loader, unpack, getattr(model, "in_features", None), fit.ranks.count > 1
             )
             self._problem = Problem(model, fit.problem.criterion, source, fit.ranks, Queries())
-            self._batches = self._problem.open(fit.parameters.trained(), source.sweep())
-            first = list(itertools.islice(self._batches, 1))
-            self._ranks.each(lambda: self._check(first[0], 0) if first else None)
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"in the validation data, {error}") from error
-        self._batches = itertools.chain(first, self._batches)
+            batches = self._problem.open(fit.parameters.trained(), source.sweep())
+            self._blocks = self._read(batches)
+            first: list[Batch] = []
+            self._ranks.each(lambda: first.extend(itertools.islice(self._blocks, 1)))
+        self._blocks = itertools.chain(first, self._blocks)
         if score is not None:
             _check_score(score, weighted=self._problem.sample.weight is not None)
 
-    def _check(self, batch: Batch, start: int) -> None:
-        def name(row: int) -> int:
-            return int(self._problem.source.names(torch.tensor([start + row], device="cpu")))
-
-        validation.check_labels(batch, self._problem.objective.loss, name)
-        if batch.weight is None:
-            validation.check_inputs(batch, name)
-        else:
-            kept = batch.weight.reshape(-1).nonzero()[:, 0]
-            validation.check_inputs(take(batch, kept), lambda row: name(int(kept[row])))
-
-    def _blocks(self) -> Iterator[Batch]:
-        """Checked rows of non-zero weight, few enough to be converted to float64."""
-        objective, start = self._problem.objective, 0
-        for batch in filter(row_count, self._batches):
-            stored = sum(as_matrix(column).stored_per_row for column in input_columns(batch))
-            size = max(1, int(_BLOCK_VALUES / (stored + objective.outputs)))
+    def _read(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """Checked rows that count, few enough to be converted to float64."""
+        problem, structure = self._problem, self._problem.structure
+        for batch, name in problem.named(problem.checked(batches)):
+            dense = batch.inputs[0].numel() if isinstance(batch.inputs, Tensor) else 0
+            size = max(1, _BLOCK_VALUES // (dense + problem.objective.outputs))
             for first in range(0, row_count(batch), size):
                 block = take(batch, slice(first, first + size))
-                try:
-                    self._check(block, start + first)
-                except ValueError as error:
-                    raise ValueError(f"in the validation data, {error}") from error
-                if block.weight is not None and not block.weight.all():
-                    block = take(block, block.weight.reshape(-1).nonzero()[:, 0])
+                if structure.bare:
+                    problem.check_features(block, lambda row: name(first + row))  # noqa: B023
+                block = structure.rows(block)
+                counted = structure.counted(block)
+                block = (
+                    block
+                    if counted is None or len(counted) == row_count(block)
+                    else take(block, counted)
+                )
                 if row_count(block):
                     yield block
-            start += row_count(batch)
 
     def _predictions(self, points: Sequence[Tensor]) -> Iterator[tuple[Batch, Batch, list[Tensor]]]:
-        """Each block as given and as encoded, with its outputs at every point."""
-        objective = self._problem.objective
-        for block in self._blocks():
-            rows = objective.encode(block)
-            if isinstance(objective, LinearObjective):
-                rows = rows._replace(inputs=rows.inputs.shifted(None, objective.wide))
-            yield block, rows, [objective.linearise(rows, point, None).z for point in points]
+        """Each block as given and as encoded, with its predictors at every point."""
+        objective = self._training.objective
+        with _blaming_validation():
+            for block in self._blocks:
+                rows = objective.encode(block)
+                if isinstance(objective, LinearObjective):
+                    rows = rows._replace(inputs=rows.inputs.shifted(None, objective.wide))
+                yield block, rows, [objective.linearise(rows, point, None).z for point in points]
 
     def scores(self, points: Sequence[Tensor]) -> tuple[float, ...]:
         return self._losses(points) if self._score is None else self._custom(points, self._score)
 
     def _losses(self, points: Sequence[Tensor]) -> tuple[float, ...]:
-        objective = self._problem.objective
+        objective = self._training.objective
         loss, totals, mass = objective.loss, objective.zeros(len(points)), objective.zeros()
 
         def read() -> None:
@@ -102,12 +92,12 @@ class Scorer:
         return tuple((totals / mass if loss.averages else totals).tolist())
 
     def _custom(self, points: Sequence[Tensor], score: Score) -> tuple[float, ...]:
-        dtype = self._problem.objective.dtype
+        dtype, tail = self._training.objective.dtype, self._training.structure.tail
 
         def read() -> list[list[Tensor]]:
             # Targets are copied because a loader may reuse its buffers.
             return [
-                [z.to("cpu", dtype) for z in outputs]
+                [(tail(z).reshape(len(z), -1) if tail else z).to("cpu", dtype) for z in outputs]
                 + [
                     part.to("cpu", copy=True)
                     for part in (block.targets, rows.weight)
@@ -126,6 +116,15 @@ class Scorer:
             return tuple(float(score(torch.cat(z), *known)) for z in columns[: len(points)])
 
         return self._ranks.lead(apply)
+
+
+@contextmanager
+def _blaming_validation() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"in the validation data, {error}") from error
 
 
 _NOTHING = "every validation row has weight 0 or an ignored label: there is nothing to score"

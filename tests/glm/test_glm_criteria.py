@@ -88,6 +88,9 @@ CASES = [
     (nn.MultiMarginLoss(p=2), "class"),
     (F.cross_entropy, "ignored"),
     (lambda z, y: F.cross_entropy(z, y), "class"),
+    (lambda z, y: F.cross_entropy(z, y, FOUR), "class"),
+    (lambda z, y: F.cross_entropy(z, y), "ignored"),
+    (lambda z, y: F.cross_entropy(z, y, FOUR, reduction="none").mean(), "ignored"),
     (partial(F.cross_entropy, weight=FOUR), "class"),
     (partial(F.cross_entropy, weight=FOUR, reduction="sum"), "ignored"),
     (F.binary_cross_entropy_with_logits, "binary"),
@@ -128,8 +131,8 @@ def test_float32_class_weights_work_on_a_float32_model():
 @pytest.mark.parametrize(
     ("criterion", "kind"),
     [
-        (lambda z, y: F.cross_entropy(z, y, FOUR), "class"),
-        (lambda z, y: F.cross_entropy(z, y), "ignored"),
+        (lambda z, y: F.cross_entropy(z.clamp(max=9), y, FOUR), "class"),
+        (lambda z, y: F.cross_entropy(z.clamp(max=9), y), "ignored"),
         (lambda z, y: F.mse_loss(z, y).sqrt(), "real"),
         (lambda z, y: (z - y) ** 2, "real"),
         (lambda z, y: (z[:, 0] - y).square().mean(), "real"),

@@ -62,6 +62,9 @@ def probe_gap(case, model):
 class Hidden(nn.Linear):
     """A linear layer that only autograd can differentiate."""
 
+    def forward(self, x):
+        return nn.functional.linear(x, 1 * self.weight, self.bias)
+
     @staticmethod
     def like(case):
         model = Hidden(case.X.shape[1], case.classes, dtype=case.tensors()[0].dtype)

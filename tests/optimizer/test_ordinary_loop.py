@@ -444,7 +444,8 @@ def test_row_weights_and_a_summed_loss():
     def unweighted(model, loader, *rest):
         epoch(model, (batch[:2] for batch in loader), *rest)
 
-    train(model, loader, criterion, optimizer, unweighted)
+    with pytest.warns(UserWarning, match="third item"):
+        train(model, loader, criterion, optimizer, unweighted)
     assert part(CASE, np.repeat(np.arange(300), counts)).gap(model) < WITHIN
 
 

@@ -116,7 +116,7 @@ class Affine(nn.Module):
         self.weight, self.bias = layer.weight, layer.bias
 
     def forward(self, x):
-        return x @ self.weight.T + self.bias
+        return x @ (1 * self.weight).T + self.bias
 
 
 @every_loss

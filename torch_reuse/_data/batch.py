@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_reuse._data.columns import Column, as_column, cat_columns, move_column, take_column  # noqa: F401
+from torch_reuse._data.inputs import Inputs, Takes, named, split_targets, with_bags
 from torch_reuse._data.matrices import Matrix
 
 Unpack = Callable[[Any], Any]
@@ -18,7 +19,7 @@ class Batch(NamedTuple):
     """What a dataset or an ``unpack`` function may return in place of a plain tuple.
 
     Attributes:
-        inputs: the model's input, or a tuple of its positional inputs.
+        inputs: the model's input, a tuple of its positional inputs, or a dict of named ones.
         targets: the criterion's target.
         weight: one non-negative weight a row.
         offset: added to the model's output, such as the log of an exposure.
@@ -30,16 +31,22 @@ class Batch(NamedTuple):
     offset: Any = None
 
 
-def as_batch(item: Any, unpack: Unpack | None = None, width: int | None = None) -> Batch:
+def as_batch(
+    item: Any, unpack: Unpack | None = None, width: int | None = None, takes: Takes | None = None
+) -> Batch:
     """Read a loader's item. ``width``, if the model tells it, identifies an unbatched row."""
+    takes = takes or Takes()
     if unpack is not None:
         item = unpack(item)
+    if isinstance(item, Mapping):
+        item = split_targets(item)
     if not isinstance(item, tuple | list) or not 2 <= len(item) <= 4:
         raise TypeError(
-            "each batch must be (inputs, targets), optionally followed by weight and offset; got "
-            f"{type(item).__name__}. Pass unpack=, such as lambda b: (b['x'], b['y'])"
+            "each batch must be a dict, or (inputs, targets), optionally followed by weight and "
+            f"offset; got {type(item).__name__}. Pass unpack=, such as lambda b: (b.x, b.y)"
         )
-    batch = map_columns(as_column, Batch(*item))
+    inputs = named(item[0], takes) if isinstance(item[0], Mapping) else item[0]
+    batch = map_columns(as_column, Batch(inputs, *item[1:]))
     counted = batch.weight is not None and not batch.weight.is_floating_point()
     if counted and not isinstance(item, Batch):
         raise TypeError(
@@ -50,6 +57,11 @@ def as_batch(item: Any, unpack: Unpack | None = None, width: int | None = None) 
         raise TypeError("targets must be one dense tensor; convert them in unpack=")
     if batch.targets.ndim == 0 or (input_columns(batch)[0].shape == (width,)):
         batch = map_columns(lambda column: column[None], batch)
+    if isinstance(batch.inputs, tuple):
+        batch = batch._replace(inputs=with_bags(batch.inputs, row_count(batch), takes))
+    tokens = input_columns(batch)[0].shape[:2]
+    if len(tokens) == 2 and tokens[0] != row_count(batch) == tokens[0] * tokens[1]:  # flat labels
+        batch = batch._replace(targets=batch.targets.unflatten(0, tokens))
     lengths = {column.shape[0] if column.shape else None for column in columns(batch)}
     if len(lengths) != 1:
         shapes = [tuple(column.shape) for column in columns(batch)]
@@ -67,6 +79,8 @@ def columns(batch: Batch) -> list[Column]:
 
 def map_columns(function: Callable[[Any], Any], batch: Batch) -> Batch:
     def apply(part: Any) -> Any:
+        if isinstance(part, Inputs):
+            return part.like(map(function, part))
         if isinstance(part, tuple | list) and part and hasattr(part[0], "shape"):
             return tuple(function(column) for column in part)
         return None if part is None else function(part)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch, columns, input_columns
 from torch_reuse._data.columns import Column, Features
 from torch_reuse._data.devices import transfer
+from torch_reuse._data.inputs import unpadded_inputs, unpadded_labels
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.matrices.hashing import multipliers
 
@@ -35,7 +36,8 @@ class ChangedRows(ValueError):
 
 
 def _mix(hashes: Tensor, parts: Iterable[Column]) -> Tensor:
-    for column in parts:
+    for part in parts:
+        column = part.values if isinstance(part, Features) else part
         hashes = (hashes + transfer(as_matrix(column).row_hashes(), hashes.device)) * 0x2C1B3C6D
         hashes = hashes ^ (hashes >> 13)
     return hashes
@@ -49,6 +51,7 @@ def input_hashes(inputs: tuple[Column, ...]) -> Tensor:
     """One int32 a row."""
     if (carried := _carried(inputs[0])) is not None:
         return carried[:, 0]
+    inputs = unpadded_inputs(inputs)
     return _mix(torch.ones((), dtype=torch.int32, device=inputs[0].device), inputs)
 
 
@@ -58,7 +61,9 @@ def row_hashes(batch: Batch) -> tuple[Tensor, Tensor]:
         return carried[:, 0], carried[:, 1]
     inputs = input_columns(batch)
     of_inputs = input_hashes(inputs)
-    return of_inputs, _mix(of_inputs, columns(batch)[len(inputs) :])
+    return of_inputs, _mix(
+        of_inputs, [unpadded_labels(batch.targets), *columns(batch)[len(inputs) + 1 :]]
+    )
 
 
 def tensor_hash(tensor: Tensor) -> Tensor:

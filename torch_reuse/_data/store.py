@@ -76,6 +76,10 @@ class FeatureStore(Source):
         self._probe: tuple[Batch, Any] | None = None  # a few rows and their features
         self._unchecked: list[Callable[[], None]] = []
 
+    @property
+    def holds_features(self) -> bool:
+        return self._complete
+
     def use(self, backbone: Backbone | None) -> None:
         """Forget all features. ``backbone`` maps a batch's inputs to a tensor, row for row."""
         self._clear()

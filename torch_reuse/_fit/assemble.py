@@ -18,13 +18,6 @@ from torch_reuse._objective.model import unwrap
 from torch_reuse.framework import Queries
 
 
-def check_model(model: Any) -> None:
-    if not isinstance(model, nn.Module):
-        raise TypeError(
-            f"the first argument is the model, not its parameters; got {type(model).__name__}"
-        )
-
-
 def assemble(
     model: nn.Module,
     loader: Any,
@@ -45,4 +38,6 @@ def assemble(
     source = open_source(loader, unpack, getattr(model, "in_features", None), ranks.count > 1)
     if source.size == 0 and ranks.count == 1:
         raise ValueError(EMPTY)
-    return Fit(Problem(model, criterion, source, ranks, Queries()), parameters, settings)
+    problem = Problem(model, criterion, source, ranks, Queries(), settings.feature_store)
+    parameters.idle = problem.idle
+    return Fit(problem, parameters, settings)

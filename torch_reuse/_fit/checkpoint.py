@@ -45,6 +45,9 @@ def save(fit: Fit) -> dict[str, Any] | None:
     return records.pack(
         {
             "sizes": problem.sizes,
+            "loader_sizes": problem.loader_sizes,
+            "has_head": problem.structure.head is not None,
+            "idle": sorted(problem.idle),
             "divisor": problem.divisor,
             "fingerprint": problem.fingerprint,
             "description": fit.description(),
@@ -96,7 +99,8 @@ def check(fit: Fit, saved: Any, version: int, parameters: list[torch.Tensor]) ->
 
 
 def _check_size(fit: Fit, saved: dict[str, Any]) -> None:
-    size, expected = fit.problem.source.size, saved["sizes"][fit.ranks.rank]
+    size = fit.problem.source.size
+    expected = saved.get("loader_sizes", saved["sizes"])[fit.ranks.rank]
     if size not in (None, expected):
         raise ValueError(
             f"the checkpoint was made on {expected} rows, but this loader has {size}. Load only "
@@ -117,12 +121,18 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     fit.queries.count_samples(saved["sampled"].cpu())
     fit.history = records.unpack(saved["history"], _CPU, list[Progress])
     fit.loop.generator.set_state(saved["generator"].cpu())
+    problem.idle.update(saved["idle"])
     checksum = fit.parameters.checksum(problem.criterion)
     same = (checksum, fit.description()) == (saved["checksum"], saved["description"])
     draws, cache_fingerprint, has_solver = ranks.lead(
         lambda: (saved["draws"], saved["cache_fingerprint"], saved["solver"] is not None)
     )
     if not (all(ranks.each(lambda: same)) and draws):
+        return
+    problem.open(fit.parameters.trained(), problem.source.sweep())
+    # A model that is now recognised as a linear head needs a new metric, and its tokens are rows.
+    recognised = saved["has_head"] not in (None, problem.structure.head is not None)
+    if problem.structure.tokens and saved["sizes"] == saved["loader_sizes"]:
         return
     _restore_data(fit, saved, records.unpack(draws, _CPU, list[Draw]), cache_fingerprint)
     objective = problem.objective
@@ -133,6 +143,11 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     if ranks.leads and has_solver:
         fit.solver = fit.new_solver(as_penalty(fit.strengths, objective.parameters))
         fit.state = records.unpack(saved["solver"], objective.device, State)
+    if recognised and report.status is Status.RUNNING:
+        report = replace(report, request=replace(report.request, constant=None))
+        fit.state = fit.state and replace(
+            fit.state, request=report.request, purpose="jump", metric=None, baseline=None
+        )
     stricter = saved["tol"] != fit.settings.tol or (
         bool(fit.settings.certify) and not report.certified
     )
@@ -146,7 +161,7 @@ def _restore_data(
     fit: Fit, saved: dict[str, Any], draws: list[Draw], cache_fingerprint: list[int]
 ) -> None:
     problem, ranks = fit.problem, fit.ranks
-    problem.open(fit.parameters.trained(), problem.source.sweep())
+    problem.loader_sizes = list(saved["loader_sizes"])
     problem.sizes, problem.divisor = list(saved["sizes"]), saved["divisor"]
     problem.fingerprint = saved["fingerprint"] and tuple(saved["fingerprint"])
     try:

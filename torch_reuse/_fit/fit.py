@@ -94,12 +94,11 @@ class Fit:
     def _pass_values(self) -> float:
         """About how many features and outputs a pass handles. A stream may be of any length."""
         problem, source = self.problem, self.problem.source
-        if not hasattr(problem, "objective") or not source.random_access:
+        if not problem.random_access:
             return math.inf
         objective, width = problem.objective, 0.0
         if isinstance(objective, LinearObjective):
-            bare = objective.head.bare
-            width = as_matrix(problem.sample.inputs).row_cost if bare else objective.width
+            width = as_matrix(objective.head.features(problem.sample.inputs)).row_cost
         return (source.size or 0) * (width + objective.outputs)
 
     @property
@@ -331,7 +330,8 @@ class Fit:
 
     def _counted(self, result: Result) -> Result:
         told = self.history[-1].rows_sampled if self.history else 0  # only the leader counts them
-        return replace(result, rows_sampled=self.queries.distinct if self.ranks.leads else told)
+        rows = self.queries.distinct if self.ranks.leads else told
+        return replace(result, rows_sampled=rows, engine=self.problem.engine)
 
 
 def make_passes(

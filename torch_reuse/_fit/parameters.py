@@ -22,6 +22,7 @@ class Parameters:
 
     def __init__(self, model: nn.Module, groups: Groups) -> None:
         self._model, self._groups = model, groups
+        self.idle: set[str] = set()  # the names of those that get no gradient
 
     def trained(self) -> list[nn.Parameter]:
         return [p for group in self._groups() for p in group["params"] if p.requires_grad]
@@ -36,8 +37,8 @@ class Parameters:
         if len(kinds) > 1 or trained[0].dtype not in (torch.float32, torch.float64):
             raise ValueError(
                 "the trained parameters must be all float32 or all float64, on one device; got "
-                f"{sorted(map(str, kinds))}. Call model.float(); the features may stay in half "
-                "precision"
+                f"{sorted(map(str, kinds))}. Call model.float(), or freeze a half-precision "
+                "backbone with requires_grad_(False); the features may stay in half precision"
             )
         self.strengths(trained)
 
@@ -68,7 +69,8 @@ class Parameters:
 
     def checksum(self, criterion: Any) -> str:
         """Changes when anything that is not trained, yet shapes the objective, does."""
-        trained = {id(p) for p in self.trained()}
+        idle = {id(p) for name, p in self._model.named_parameters() if name in self.idle}
+        trained = {id(p) for p in self.trained()} - idle
         modules = [self._model, *([criterion] if isinstance(criterion, nn.Module) else [])]
         fixed = [
             t for m in modules for t in (*m.parameters(), *m.buffers()) if id(t) not in trained

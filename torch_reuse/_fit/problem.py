@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -13,82 +14,77 @@ from torch import Tensor, nn
 
 from torch_reuse._data.batch import Batch, move, row_count, take
 from torch_reuse._data.coalesce import coalesced
-from torch_reuse._data.fingerprint import Fingerprint, row_hashes, wrapped
-from torch_reuse._data.matrices import as_matrix
+from torch_reuse._data.fingerprint import ChangedRows, Fingerprint, row_hashes, wrapped
 from torch_reuse._data.ranks import Ranks
 from torch_reuse._data.sources import Source
+from torch_reuse._data.store import FeatureStore, Where
 from torch_reuse._fit import validation
-from torch_reuse._objective.autograd import AutogradObjective
-from torch_reuse._objective.criteria import as_loss
-from torch_reuse._objective.head import find_head
-from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.model import call_model, check_modes, check_repeatable
+from torch_reuse._objective.call import takes
+from torch_reuse._objective.model import check_modes, parameter_names, reached
 from torch_reuse._objective.objective import MOMENTS, Evaluation, Objective, Request, flatten
+from torch_reuse._objective.structure import PerformanceWarning, Structure, analyse
 from torch_reuse.framework import Queries
 
 # Below this many rows times parameters, float64 costs less than finding out whether it is needed.
 _ALWAYS_PRECISE_VALUES = 1 << 20
 _SAMPLE_ROWS = 64
 EMPTY = "the loader is empty: it yields no rows to fit"
+_SLOW = (
+    "the model is fitted through autograd, which needs several times the passes of a linear head, "
+    "because {}. To fit only a last linear layer, give its parameters as params=."
+)
 _CPU = torch.device("cpu")
 
 # Sees each batch of a pass, with its encoded rows of non-zero weight.
 Watcher = Callable[[Batch, Batch | None], None]
 
 
-class ChangedRows(ValueError):
-    """Two passes saw different rows."""
-
-
-def build_objective(
-    model: nn.Module, trained: Sequence[nn.Parameter], criterion: Any, sample: Batch
-) -> Objective:
-    sample = move(sample, trained[0].device)
-    head = find_head(model, trained, sample.inputs)
-    if head is not None and head.bare:
-        output = trained[0].new_zeros(row_count(sample), head.layer.out_features)
-    else:
-        predict = partial(call_model, model, dtype=trained[0].dtype)
-        # A head's features, not its output: a head of zeros would hide what comes before it.
-        check_repeatable(predict if head is None else head.features, sample)
-        with torch.no_grad():
-            output = predict(sample.inputs)
-    if output.shape[:1] != (row_count(sample),):
-        raise ValueError(
-            f"the model must give one output a row; for {row_count(sample)} rows it gave shape "
-            f"{tuple(output.shape)}"
-        )
-    loss = as_loss(criterion, output, sample.targets)
-    if head is None:
-        return AutogradObjective(model, trained, loss, output[0].numel())
-    return LinearObjective(head, loss)
-
-
 class Problem:
     """Sweeps the data, on every rank, and counts the passes.
 
     Attributes:
-        sizes: the rows on each rank, once a pass has been made.
+        first_rows: a few of the loader's rows, as it gave them.
+        sample: a few rows as a pass sees them.
+        sizes: the rows on each rank, once a pass has been made. Tokens count as rows.
+        loader_sizes: the same, with a sequence as one row.
+        random_access: whether this rank's rows can be fetched by position. Tokens cannot.
         streams: whether any rank's rows can only be swept.
         weighted: whether batches carry weights or offsets.
         fingerprint: checksums of all inputs and of all whole rows, once taken.
+        idle: the names of parameters that were given to be trained, but get no gradient.
+        evaluating: the modules that were in eval mode at first.
+        engine: how the model is differentiated, as in :class:`Result`.
+        hash_watcher: sees the checksums of each batch's inputs, in passes that take them.
     """
 
+    structure: Structure
     objective: Objective
     divisor: float
 
     def __init__(
-        self, model: nn.Module, criterion: Any, source: Source, ranks: Ranks, queries: Queries
+        self,
+        model: nn.Module,
+        criterion: Any,
+        source: Source,
+        ranks: Ranks,
+        queries: Queries,
+        feature_store: Where = False,
     ) -> None:
-        self.model, self.criterion, self.source = model, criterion, source
-        self.ranks, self.queries = ranks, queries
+        source.takes = takes(model)
+        self.model, self.criterion = model, criterion
+        self.source, self.ranks, self.queries = FeatureStore(source, feature_store), ranks, queries
         self.sizes: list[int] = []
-        self.weighted = self.streams = False
+        self.loader_sizes: list[int] = []
+        self.weighted = self.streams = self.random_access = False
         self.fingerprint: tuple[int, int] | None = None
-        self._zero_weights = False
+        self.idle: set[str] = set()
+        self.engine = ""
+        self.evaluating = [module for module in model.modules() if not module.training]
+        self.hash_watcher: Callable[[Tensor], None] | None = None
+        self._zero_weights, self._said_slow, self._swept_rows = False, False, 0
 
-    def open(self, trained: Sequence[nn.Parameter], batches: Iterator[Batch]) -> Iterator[Batch]:
-        """Build the objective from the first rows of ``batches``, and give all of them back."""
+    def _first_batches(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        """Take ``first_rows`` from ``batches``, and give all of them back."""
         first: list[Batch] = []
 
         def sample() -> Batch | None:
@@ -103,27 +99,63 @@ class Problem:
         samples = [found for found in self.ranks.each(sample) if found is not None]
         if not samples:
             raise ValueError(EMPTY)
-        self.sample = samples[0]
-        kinds = self.ranks.each(lambda: (self.source.fixed, self.source.random_access))
+        self.first_rows = samples[0]
+        return itertools.chain(first, batches)
+
+    def open(self, trained: Sequence[nn.Parameter], batches: Iterator[Batch]) -> Iterator[Batch]:
+        """Build the objective from the first rows of ``batches``, and give all of them back."""
+        self.random_access = False
+        self.source.use(None)
+        batches = self._first_batches(batches)
+        structure = analyse(self.model, trained, self.criterion, self.first_rows)
+        if structure.head is None and len(structure.objective.parameters) < len(trained):
+            used = self._ever_used(structure, trained, batches)
+            structure = analyse(self.model, trained, self.criterion, self.first_rows, used)
+            batches = self.source.sweep()
+        self.structure, self.objective, self.engine = (
+            structure,
+            structure.objective,
+            structure.engine,
+        )
+        self.idle.clear()
+        self.idle.update(parameter_names(self.model, trained))
+        self.idle.difference_update(parameter_names(self.model, self.objective.parameters))
+        self.sample = structure.rows(structure.sample, padding=True)
+        self.random_access = self.source.random_access and structure.tokens is None
+        kinds = self.ranks.each(lambda: (self.source.fixed, self.random_access))
         self._fixed, self.streams = all(k[0] for k in kinds), not all(k[1] for k in kinds)
-        self.objective = build_objective(self.model, trained, self.criterion, self.sample)
         self.weighted = self.sample.weight is not None or self.sample.offset is not None
         self._zero_weights = self.sample.weight is not None
-        self._bare = isinstance(self.objective, LinearObjective) and self.objective.head.bare
-        self.source.large_reads = self._bare
-        return itertools.chain(first, batches)
+        self.source.large_reads = structure.bare and structure.tokens is None
+        self.source.use(None if structure.head is None or structure.bare else structure.extract)
+        return batches
+
+    def _ever_used(
+        self, structure: Structure, trained: Sequence[Tensor], batches: Iterable[Batch]
+    ) -> list[int]:
+        """Which parameters get a gradient from any row, as an expert may from only a few."""
+
+        def search() -> set[int]:
+            used: set[int] = set()
+            for batch in filter(row_count, batches):
+                with torch.enable_grad():
+                    output = structure.call(move(batch, trained[0].device).inputs)
+                used.update(reached([output], trained))
+            return used
+
+        found = self.ranks.each(search)
+        self.queries.count_full()
+        return sorted(set().union(*found))
 
     def first_request(self) -> Request:
         """A pass at the leader's parameters."""
-        objective = self.objective
-        sizes = self.ranks.each(lambda: self.source.size or 0)
-        small = 0 < sum(sizes) * objective.size <= _ALWAYS_PRECISE_VALUES
-        precise = small or not isinstance(objective, LinearObjective)
-        shift = None
-        if isinstance(objective, LinearObjective):
-            x = as_matrix(objective.head.features(move(self.sample, objective.device).inputs))
-            precise = precise or x.arithmetic(False) == objective.wide
-            shift = x.typical_shift()
+        objective, precise, shift = self.objective, True, None
+        tokens = row_count(self.sample) // row_count(self.structure.sample)
+        rows = tokens * sum(self.ranks.each(lambda: self.source.size or 0))
+        if self.structure.head is not None:
+            x = objective.encode(self.sample).inputs
+            small = 0 < rows * objective.size <= _ALWAYS_PRECISE_VALUES
+            precise, shift = small or x.arithmetic(False) == objective.wide, x.typical_shift()
         return Request(self.leaders_point(), MOMENTS, precise, None, shift)
 
     def leaders_point(self) -> Tensor:
@@ -139,49 +171,65 @@ class Problem:
             batch = take(batch, batch.weight.reshape(-1).nonzero()[:, 0])
         return self.objective.encode(batch) if row_count(batch) else None
 
+    def names(self, positions: Tensor) -> Tensor:
+        """What tells rows apart: their indices in the dataset, or the positions of tokens."""
+        return positions if self.structure.tokens else self.source.names(positions)
+
     def _name(self, start: int, row: int) -> int:
         return int(self.source.names(torch.tensor([start + row], device=_CPU)))
 
-    def _named(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, validation.RowName]]:
+    def named(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, validation.RowName]]:
         start = 0
         for batch in filter(row_count, batches):
             yield batch, partial(self._name, start)
             start += row_count(batch)
 
-    def _checked(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        zero_weights = False
-        for batch, name in self._named(batches):
-            validation.check_parts(batch, self.sample, name)
-            validation.check_labels(batch, self.objective.loss, name)
+    def checked(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        zero_weights, tokens = False, self.structure.tokens
+        for batch, name in self.named(batches):
+            validation.check_parts(batch, self.first_rows, name)
+            labels = batch if tokens is None else tokens.labels(batch)
+            validation.check_labels(labels, self.objective.loss, _of_tokens(name, batch, labels))
             # A bare layer passes NaN on to the sums, so its inputs need no separate reading.
-            if not self._bare:
-                validation.check_inputs(batch, name)
+            if not self.structure.bare:
+                validation.check_inputs(batch, name, self.source.column_names)
             zero_weights = zero_weights or (batch.weight is not None and not batch.weight.all())
             yield batch
         self._zero_weights = zero_weights
 
+    def check_features(self, batch: Batch, name: validation.RowName) -> None:
+        """Refuse NaN and infinity among the features of rows that count."""
+        rows = self.structure.rows(batch, padding=True)
+        name, places = _of_tokens(name, batch, rows), self.structure.counted(rows)
+        if places is not None:
+            rows, name = take(rows, places), lambda i, of=name: of(int(places[i]))  # type: ignore[misc]
+        if row_count(rows):
+            columns = self.source.column_names if self.structure.bare else None
+            validation.check_inputs(self.objective.encode(rows), name, columns)
+
     def _find_bad_features(self) -> None:
         self.queries.count_full()
-        self.source.large_reads = False
+        large_reads, self.source.large_reads = self.source.large_reads, False
         try:
-            for batch, name in self._named(self.source.sweep()):
-                if batch.weight is not None:
-                    counted = batch.weight.reshape(-1).nonzero()[:, 0]
-                    batch, name = take(batch, counted), lambda i, n=name, c=counted: n(int(c[i]))  # type: ignore[misc]
-                if row_count(batch):
-                    validation.check_inputs(self.objective.encode(batch), name)
+            for batch, name in self.named(self.source.sweep()):
+                self.check_features(batch, name)
         finally:
-            self.source.large_reads = self._bare
+            self.source.large_reads = large_reads
 
     def first_pass(
         self, batches: Iterator[Batch], request: Request, watch: Watcher, hashing: bool
     ) -> Evaluation:
         """A pass that also checks every row."""
-        self.fingerprint = None
-        (evaluation,) = self.sweep([request], watch, hashing, self._checked(batches))
+        self.fingerprint, reason = None, self.structure.slow_reason
+        if reason and not self._said_slow and self.ranks.leads:
+            self._said_slow = True
+            warnings.warn(_SLOW.format(reason), PerformanceWarning, stacklevel=2)
+        batches = self.source.filling(self.checked(batches))
+        (evaluation,) = self.sweep([request], watch, hashing, batches)
         if not math.isfinite(evaluation.loss):
             self.ranks.each(self._find_bad_features)
-        self.sizes = self.ranks.each(lambda: self.source.size or 0)
+        both = self.ranks.each(lambda: (self._swept_rows, self.source.size or 0))
+        self.sizes, self.loader_sizes = map(list, zip(*both, strict=True))
         self.divisor = evaluation.divisor
         return evaluation
 
@@ -193,20 +241,24 @@ class Problem:
         batches: Iterable[Batch] | None = None,
     ) -> list[Evaluation]:
         """One pass that answers all the requests."""
-        objective = self.objective
+        objective, structure = self.objective, self.structure
         all_sums = [objective.new_sums(request) for request in requests]
         hashing = hashing or not self._fixed
         checksums = objective.zeros(2)
 
         def read() -> None:
             check_modes(self.model)
-            fingerprint = Fingerprint()
+            fingerprint, self._swept_rows = Fingerprint(), 0
             given = filter(row_count, self.source.sweep() if batches is None else batches)
-            for batch in coalesced(given) if self._bare else given:
+            for batch in coalesced(given) if structure.bare else given:
                 if hashing:
-                    fingerprint.add(*row_hashes(batch))
+                    fingerprint.add(*(hashes := row_hashes(batch)))
+                    if self.hash_watcher is not None:
+                        self.hash_watcher(hashes[0])
+                batch = structure.rows(batch)
+                self._swept_rows += row_count(batch)
                 rows = self.encode(batch)
-                if watch is not None:
+                if watch is not None and row_count(batch):
                     watch(batch, rows)
                 for request, sums in zip(requests, all_sums, strict=True):
                     if rows is not None:
@@ -223,9 +275,10 @@ class Problem:
     def _compare(self, checksums: Tensor) -> None:
         fingerprint = wrapped(checksums)
         if self.fingerprint not in (None, fingerprint):
-            raise ChangedRows(
-                "the loader gave different rows in two passes, so there is no fixed objective to "
-                "minimise. Turn off random augmentation, or store a fixed set of augmented rows. "
-                "If the data was changed on purpose, make a new optimizer"
-            )
+            raise ChangedRows
         self.fingerprint = fingerprint
+
+
+def _of_tokens(name: validation.RowName, batch: Batch, tokens: Batch) -> validation.RowName:
+    """Names a token by its sequence."""
+    return lambda token: name(token * row_count(batch) // row_count(tokens))

@@ -108,8 +108,7 @@ class RowSampler:
 
     def before_pass(self, generator: torch.Generator, first: bool) -> None:
         """Get ready to learn what the next draw needs from the coming pass."""
-        source = self.problem.source
-        streams = not source.random_access and not self._planned
+        streams = not self.problem.random_access and not self._planned
         self._measuring = first and not streams
         if first:
             self._weights, self._norms = [], []
@@ -192,16 +191,15 @@ class RowSampler:
         """Fetch the rows of earlier draws again. ``will_draw`` if there are more draws to come."""
         problem, chosen = self.problem, draws[self.problem.ranks.rank]
         scored = will_draw and (problem.weighted or self.needs_norms)
-        self._measuring = scored and (problem.source.random_access or self._planned)
+        self._measuring = scored and (problem.random_access or self._planned)
         self._reservoir, self._weights, self._norms = None, [], []
         swept = self._sweep_for(chosen) if scored or problem.streams else None
         self._measuring = False
         return self._assemble(lambda: (chosen, self._fetch(chosen) if swept is None else swept))
 
     def _fetch(self, chosen: Draw) -> Iterable[Batch]:
-        source = self.problem.source
-        if source.random_access:
-            return source.fetch(chosen.positions)
+        if self.problem.random_access:
+            return self.problem.source.fetch(chosen.positions)
         return self._sweep_for(chosen)
 
     def _sweep_for(self, chosen: Draw) -> list[Batch]:
@@ -232,7 +230,7 @@ class RowSampler:
             if ranks.count > 1:
                 parts = [move(part, _CPU) for part in parts]
             # Ranks may number their rows alike.
-            names = problem.source.names(chosen.positions) * ranks.count + ranks.rank
+            names = problem.names(chosen.positions) * ranks.count + ranks.rank
             return chosen, names, parts, fingerprint.sums()[1]
 
         gathered = ranks.gather(fetch)

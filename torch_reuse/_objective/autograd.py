@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_reuse._data.batch import Batch
 from torch_reuse._objective.loss import Loss
-from torch_reuse._objective.model import call_model
+from torch_reuse._objective.model import parameter_names
 from torch_reuse._objective.objective import Linearisation, Objective, Request, Sums, unflatten
+
+Predict = Callable[[Any, dict[str, Tensor]], Tensor]
+
+# How well a product by the Jacobian must agree with the one by its transpose.
+_ADJOINT_TOLERANCE = 1e-3
 
 
 class AutogradObjective(Objective):
+    """``predict(inputs, parameters)`` gives the loss's argument."""
+
     def __init__(
-        self, model: nn.Module, parameters: Sequence[nn.Parameter], loss: Loss, outputs: int
+        self,
+        model: nn.Module,
+        predict: Predict,
+        parameters: Sequence[Tensor],
+        loss: Loss,
+        outputs: int,
     ) -> None:
         super().__init__(parameters, loss, outputs)
-        names = {id(parameter): name for name, parameter in model.named_parameters()}
-        self.model, self._names = model, [names[id(parameter)] for parameter in parameters]
+        self._predict, self._names = predict, parameter_names(model, parameters)
+        self._twice_differentiable: bool | None = None
 
     def _encode_inputs(self, inputs: Any) -> Any:
         return inputs
@@ -30,7 +44,7 @@ class AutogradObjective(Objective):
         return super().new_sums(request) | {"gradient": self.zeros(self.size)}
 
     def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
-        z, _, vjp = self.linearise(rows, request.point, None)
+        z, _, vjp = self._linearised(rows, request.point)
         total, magnitude, residual, _ = self.loss.derivatives(z, rows.targets, rows.weight)
         sums["loss"] += total
         sums["magnitude"] += magnitude
@@ -42,24 +56,35 @@ class AutogradObjective(Objective):
     def _resolution(self, request: Request) -> float:
         return max(torch.finfo(self.dtype).eps, 16 * torch.finfo(self.wide).eps)
 
+    def _pieces(self, point: Tensor) -> list[Tensor]:
+        return unflatten(point.detach().to(self.dtype), self.parameters)
+
+    def _output(self, rows: Batch, pieces: Sequence[Tensor]) -> Tensor:
+        output = self._predict(rows.inputs, dict(zip(self._names, pieces, strict=True)))
+        if output.numel() != len(rows.targets) * self.outputs:
+            raise ValueError(
+                f"the model must give {self.outputs} outputs for each of {len(rows.targets)} rows, "
+                f"as it did for the first batch; got shape {tuple(output.shape)}. Pad all "
+                "sequences to one length, and their labels with -100"
+            )
+        return output.reshape(len(rows.targets), -1)
+
     def linearise(self, rows: Batch, point: Tensor, shift: Tensor | None) -> Linearisation:
+        with sdpa_kernel(SDPBackend.MATH):  # the fused kernels have no double backward
+            return self._linearised(rows, point)
+
+    def _linearised(self, rows: Batch, point: Tensor) -> Linearisation:
+        leaves = [piece.requires_grad_() for piece in self._pieces(point)]
         with torch.enable_grad():
-            leaf = point.detach().requires_grad_()
-            pieces = unflatten(leaf.to(self.dtype), self.parameters)
-            values = dict(zip(self._names, pieces, strict=True))
-            output = call_model(self.model, rows.inputs, self.dtype, values)
-            if len(output) != len(rows.targets) or output[0].numel() != self.outputs:
-                raise ValueError(
-                    f"the model must give {self.outputs} outputs for each of {len(rows.targets)} "
-                    f"rows, as it did for the first batch; got shape {tuple(output.shape)}"
-                )
-            output = output.reshape(len(output), -1)
-        if not output.requires_grad:
-            raise ValueError("the model's output does not depend on any parameter being trained")
+            output = self._output(rows, leaves)
 
         def vjp(r: Tensor, differentiable: bool = False) -> Tensor:
-            r = r.to(output.dtype)
-            return torch.autograd.grad(output, leaf, r, True, differentiable)[0]
+            if not output.requires_grad:  # these rows take a branch without trained parameters
+                return self.zeros(self.size)
+            parts = torch.autograd.grad(
+                output, leaves, r.to(output.dtype), True, differentiable, materialize_grads=True
+            )
+            return torch.cat([part.to_dense().reshape(-1) for part in parts]).to(self.wide)
 
         @cache
         def transposed() -> tuple[Tensor, Tensor]:
@@ -67,9 +92,36 @@ class AutogradObjective(Objective):
                 dummy = torch.zeros_like(output, requires_grad=True)
                 return vjp(dummy, True), dummy
 
-        def jvp(change: Tensor) -> Tensor:
+        def exact_jvp(change: Tensor) -> Tensor:
             # The vjp is linear in its argument, so differentiating it gives the Jacobian.
             return torch.autograd.grad(*transposed(), change, True)[0]
 
+        def jvp(change: Tensor) -> Tensor:
+            if self._twice_differentiable is None:
+                self._twice_differentiable = self._are_adjoint(exact_jvp, vjp, output)
+            if self._twice_differentiable and output.requires_grad:
+                return exact_jvp(change)
+            return self._difference(rows, point, change)
+
         z = output.detach()
         return Linearisation(z if rows.offset is None else z + rows.offset, jvp, vjp)
+
+    def _are_adjoint(self, jvp: Any, vjp: Any, output: Tensor) -> bool:
+        """A backward that cannot be differentiated may raise, or may silently drop its share."""
+        generator = torch.Generator().manual_seed(0)
+        r = torch.randn(output.shape, generator=generator, device="cpu").to(output)
+        pulled = vjp(r)
+        try:
+            pushed = float((jvp(pulled) * r).sum())
+        except RuntimeError:
+            return False
+        return math.isclose(pushed, float(pulled @ pulled), rel_tol=_ADJOINT_TOLERANCE)
+
+    def _difference(self, rows: Batch, point: Tensor, change: Tensor) -> Tensor:
+        """A central difference. Only the metric rests on it, never the gradient."""
+        reach = torch.finfo(self.dtype).eps ** (1 / 3) * point.abs().max().clamp(min=0.1)
+        length = reach / change.abs().max().clamp(min=torch.finfo(self.dtype).tiny)
+        ahead, behind = (
+            self._output(rows, self._pieces(point + s * change)) for s in (length, -length)
+        )
+        return ((ahead - behind).to(self.wide) / (2 * length)).to(ahead.dtype)

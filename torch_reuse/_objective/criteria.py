@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_reuse._objective import families, softmax  # noqa: F401  (they fill CLOSED_FORMS)
-from torch_reuse._objective.black_box import BlackBox
+from torch_reuse._objective.black_box import BlackBox, Link
+from torch_reuse._objective.identify import identify
 from torch_reuse._objective.loss import CLOSED_FORMS, Loss
 
 # Functions, each with the module that takes the same options, and the options that differ.
@@ -20,6 +21,7 @@ _MODULES: list[tuple[Any, type[nn.Module], set[str]]] = [
     (functional.binary_cross_entropy_with_logits, nn.BCEWithLogitsLoss, set()),
     (functional.cross_entropy, nn.CrossEntropyLoss, set()),
     (functional.nll_loss, nn.NLLLoss, set()),
+    (functional.binary_cross_entropy, nn.BCELoss, set()),
 ]
 
 
@@ -45,14 +47,23 @@ def check_criterion(criterion: Any) -> None:
         )
 
 
-def as_loss(criterion: Any, output: Tensor, targets: Tensor) -> Loss:
-    """``output`` and ``targets`` are a few rows, which show the shapes in use."""
+def takes_classes_first(criterion: Any) -> bool:
+    """Whether it wants (rows, classes), where a model of tokens gives (rows, tokens, classes)."""
+    return isinstance(_as_module(criterion), nn.CrossEntropyLoss | nn.NLLLoss)
+
+
+def as_loss(criterion: Any, output: Tensor, targets: Tensor, tail: Link | None = None) -> Loss:
+    """The loss of ``criterion(tail(output), targets)``, given a few rows that show their shapes."""
     criterion = _as_module(criterion)
-    loss = _closed_form(criterion, output)
+    loss = _closed_form(criterion, output) if tail is None else None
+    if loss is not None:
+        loss.averages = criterion.reduction == "mean"
+        return loss
+    box = BlackBox(criterion, output, targets, tail)
+    loss = identify(box, targets)
     if loss is None:
-        return BlackBox(criterion, output, targets)
-    loss.averages = criterion.reduction == "mean"
-    return loss
+        box.find_symmetries(targets)
+    return loss or box
 
 
 def _closed_form(criterion: Any, output: Tensor) -> Loss | None:

@@ -31,23 +31,25 @@ _COPIES = 8  # of a block's predictors, which the loss and its derivatives hold 
 
 
 class LinearObjective(Objective):
-    """The point holds the weights row by row, then the bias if it is trained."""
+    """The point holds the weights in the order they are stored, then the bias if it is trained."""
 
     def __init__(self, head: Head, loss: Loss) -> None:
-        layer = head.layer
-        super().__init__(head.parameters, loss, layer.out_features)
-        self.head, self.width, self.convex = head, layer.in_features, loss.convex
-        self.has_bias = len(head.parameters) == 2
+        super().__init__(head.parameters, loss, head.outputs)
+        self.head, self.width, self.convex = head, head.width, loss.convex
+        self.has_bias = head.has_bias
         self.fixed_bias = self.zeros(self.outputs)
-        if layer.bias is not None and not self.has_bias:
-            self.fixed_bias += layer.bias.detach()
+        if head.fixed_bias is not None:
+            self.fixed_bias += head.fixed_bias
 
     def split(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
         count = self.outputs * self.width
-        return point[:count].reshape(self.outputs, -1), point[count:] if self.has_bias else None
+        flat, bias = point[:count], point[count:] if self.has_bias else None
+        if self.head.transposed:
+            return flat.reshape(-1, self.outputs).T, bias
+        return flat.reshape(self.outputs, -1), bias
 
     def join(self, weights: Tensor, bias: Tensor | None) -> Tensor:
-        flat = weights.reshape(-1).to(self.wide)
+        flat = (weights.T if self.head.transposed else weights).reshape(-1).to(self.wide)
         return torch.cat([flat, bias.to(self.wide)]) if self.has_bias and bias is not None else flat
 
     def representable(self, point: Tensor, moments: Moments | None = None) -> Tensor:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torch_reuse._fit.fit import Fit
 from torch_reuse._objective.cache import Cache
-from torch_reuse._objective.objective import flatten
-from torch_reuse._training_loop.recorder import Record
+from torch_reuse._training_loop.record import Record
 
 _TF32_EPS = 2.0**-10
 _LEAST_SCALER_FACTOR = 128
@@ -20,6 +20,16 @@ _DIFFERENT = (
     "one that gets minimised. Backpropagate criterion(model(x), y) on the loader's own targets, "
     "and put penalties in weight_decay or l1"
 )
+
+
+def gradient_matrix(records: Sequence[Record], parameters: Sequence[Tensor]) -> Tensor:
+    """The loop's gradients, a row a record."""
+    blocks = []
+    for parameter in parameters:
+        parts = (record.gradients.get(id(parameter)) for record in records)
+        dense = [torch.zeros_like(parameter) if g is None else g.to_dense() for g in parts]
+        blocks.append(torch.stack(dense).reshape(len(records), -1))
+    return torch.cat(blocks, 1)
 
 
 class Audit:
@@ -40,30 +50,32 @@ class Audit:
         # With weights, or across ranks, the loop's batch means do not add up to the objective.
         self.possible = not self._fit.problem.weighted and self._fit.ranks.count == 1
 
-    def note_step(self, records: list[Record]) -> None:
-        self._factor = records[0].factor
-        self._accumulates = self._accumulates or len(records) > 1
-
-    def add(self, record: Record, mass: Tensor | float | None, rows: int) -> None:
-        problem = self._fit.problem
+    def add(self, records: list[Record], lengths: list[int], masses: Tensor | None) -> None:
+        """``masses`` are each batch's share of the divisor, if its targets were seen."""
+        problem, version = self._fit.problem, self._fit.parameters.version()
         objective = problem.objective
-        if mass is None:  # without the targets, every row must count alike
-            mass = rows * problem.divisor / problem.sizes[0]
-            uneven = objective.loss.averages and problem.divisor % problem.sizes[0] != 0
-            self.possible = self.possible and not uneven
-        stale = record.version != self._fit.parameters.version()
-        if record.broadcast or stale or not (record.gradients and self.possible):
-            self.possible = False
+        if masses is None:  # without the targets, every row must count alike
+            masses = objective.zeros().new_tensor(lengths) * (problem.divisor / problem.sizes[0])
+            uneven = problem.structure.tokens or problem.divisor % problem.sizes[0] != 0
+            self.possible = self.possible and not (objective.loss.averages and uneven)
+        usable = all(r.gradients and r.version == version and not r.broadcast for r in records)
+        self.possible = self.possible and usable
+        if not self.possible:
             return
-        parts = [record.gradients.get(id(p), torch.zeros_like(p)) for p in objective.parameters]
-        gradient = flatten(parts) / (1 if record.factor is None else record.factor.abs().sum())
-        share = mass / problem.divisor if objective.loss.averages else 1.0
-        self._sum = self._sum + share * gradient
-        self._squares = self._squares + share * (gradient @ gradient)
-        self._eps = max(self._eps, torch.finfo(record.dtype).eps)
-        if record.dtype == torch.float32 and gradient.device.type != "cpu":
-            self._eps = max(self._eps, _TF32_EPS)
-        self._scaled_exactly = self._scaled_exactly and record.factor is not None
+        gradients, self._factor = gradient_matrix(records, objective.parameters), records[-1].factor
+        self._accumulates = self._accumulates or any(record.accumulated for record in records)
+        factors = [record.factor for record in records if record.factor is not None]
+        shares = masses / problem.divisor if objective.loss.averages else torch.ones_like(masses)
+        scales = torch.ones_like(shares)
+        if len(factors) == len(records):
+            scales /= torch.stack(factors).abs().reshape(len(records), -1).sum(1)
+        else:
+            self._scaled_exactly = False
+        self._sum = ((shares * scales).to(gradients.dtype) @ gradients).to(shares) + self._sum
+        self._squares = self._squares + shares @ (scales * gradients.norm(dim=1)).square()
+        for dtype in {record.dtype for record in records}:
+            tf32 = dtype == torch.float32 and gradients.device.type != "cpu"
+            self._eps = max(self._eps, _TF32_EPS if tf32 else torch.finfo(dtype).eps)
 
     def conclude(self) -> None:
         """Call after a whole epoch during which the model held the solver's best point."""

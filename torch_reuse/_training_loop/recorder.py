@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import weakref
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -11,30 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse._fit.parameters import Parameters
+from torch_reuse._objective.call import casts_in_forward, output_entries
 from torch_reuse._objective.model import Observer, evaluating
-
-
-@dataclass
-class Record:
-    """One forward that was followed by a backward.
-
-    Attributes:
-        version: :meth:`Parameters.version` at the forward.
-        targets: None if the loop did not call the optimizer's criterion.
-        broadcast: the loop gave the criterion targets of another shape than its outputs.
-        factor: what the loop multiplied the criterion's value by.
-        gradients: what this backward added to each parameter, by ``id``. If one backward served
-            several forwards, the last has all of it.
-    """
-
-    inputs: tuple[Any, ...]
-    dtype: torch.dtype
-    version: int
-    targets: Any = None
-    broadcast: bool = False
-    factor: Tensor | None = None
-    gradients: dict[int, Tensor] = field(default_factory=dict)
-    counted: bool = False
+from torch_reuse._training_loop.record import Record
 
 
 class _Hook(Observer):
@@ -58,6 +36,10 @@ def _remove(handles: dict[int, Any]) -> None:
         handles.popitem()[1].remove()
 
 
+def _autocasts(device: str) -> bool:
+    return torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+
+
 class Recorder:
     def __init__(self, model: nn.Module, criterion: Any, parameters: Parameters) -> None:
         self._model, self._criterion, self._parameters = model, criterion, parameters
@@ -65,6 +47,8 @@ class Recorder:
         self._latest: weakref.ref[Record] | None = None
         self._records: list[Record] = []
         self._reached: list[Record] = []  # by a backward that is yet to reach a parameter
+        self._features: Tensor | None = None
+        self._backward_hook = _Hook(self, "_on_backward")
         self.heard_nothing = True
         weakref.finalize(self, _remove, self._handles)
         self.attach()
@@ -80,6 +64,11 @@ class Recorder:
                     hook = _Hook(self, method)
                     self._handles[id(module)] = module.register_forward_hook(hook, with_kwargs=True)
 
+    def watch(self, layer: nn.Module) -> None:
+        """Keep the features that the loop gives this layer, so that no backbone runs twice."""
+        if ~id(layer) not in self._handles:
+            self._handles[~id(layer)] = layer.register_forward_pre_hook(_Hook(self, "_on_features"))
+
     def detach(self) -> None:
         _remove(self._handles)
         self._records, self._reached = [], []
@@ -90,19 +79,35 @@ class Recorder:
         return records
 
     @torch.compiler.disable
-    def _on_forward(self, _: nn.Module, args: tuple, kwargs: dict, output: Any) -> None:
-        self._latest, self._reached = None, []
-        if not (isinstance(output, Tensor) and output.requires_grad and torch.is_grad_enabled()):
+    def _on_features(self, _: nn.Module, args: tuple) -> None:
+        exact = len(args) == 1 and not _autocasts(args[0].device.type)
+        self._features = args[0] if exact else None
+
+    @torch.compiler.disable
+    def _on_forward(self, model: nn.Module, args: tuple, kwargs: dict, output: Any) -> None:
+        features, self._features, self._latest, self._reached = self._features, None, None, []
+        # A model's own loss may come from other tensors than the outputs that it returns.
+        entries = (output,) if isinstance(output, Tensor) else output_entries(output).values()
+        outputs = [entry for entry in entries if entry.requires_grad]
+        if not (outputs and torch.is_grad_enabled()):
             return
+        version = 0
         for parameter in self._parameters.trained():
+            version += parameter._version
             if id(parameter) not in self._handles:
                 hook = partial(_Hook(self, "_on_gradient"), id(parameter))
                 self._handles[id(parameter)] = parameter.register_hook(hook)
+        record = Record(args, kwargs, outputs[-1].dtype, version, features)
+        if casts_in_forward(model):
+            record.dtype, record.features = torch.bfloat16, None
+        elif record.dtype == torch.float32 and _autocasts(device := outputs[-1].device.type):
+            record.dtype = torch.get_autocast_dtype(device)
         # Only the graph holds the record, so a forward without a backward leaves nothing behind.
-        inputs = tuple(given for given in (*args, *kwargs.values()) if isinstance(given, Tensor))
-        record = Record(inputs, output.dtype, self._parameters.version())
         self._latest = weakref.ref(record)
-        output.register_hook(partial(_Hook(self, "_on_backward"), record))
+        for entry in outputs:
+            entry.register_hook(partial(self._backward_hook, record))
+            if entry.ndim == 0 and len(outputs) > 1:
+                entry.register_hook(partial(setattr, record, "factor"))
 
     @torch.compiler.disable
     def _on_loss(self, _: nn.Module, args: tuple, kwargs: dict, loss: Any) -> None:
@@ -112,8 +117,9 @@ class Recorder:
             return
         if isinstance(loss, Tensor) and loss.requires_grad and isinstance(given[1], Tensor):
             output, record.targets = given
-            record.broadcast = output.numel() == given[1].numel() and output.shape != given[1].shape
-            loss.register_hook(lambda factor: setattr(record, "factor", factor))
+            if isinstance(output, Tensor) and output.shape != given[1].shape:
+                record.broadcast = output.numel() == given[1].numel()
+            loss.register_hook(partial(setattr, record, "factor"))
 
     def _on_backward(self, record: Record, _: Tensor) -> None:
         self._reached.append(record)
@@ -129,4 +135,6 @@ class Recorder:
                 self._records.append(record)
         if self._records and gradient is not None:
             gradients = self._records[-1].gradients
-            gradients[key] = gradients.get(key, 0) + gradient.detach()
+            gradient = gradient.detach()
+            # A copy, since a gradient may become the .grad that later ones are added to.
+            gradients[key] = gradients[key] + gradient if key in gradients else gradient.clone()

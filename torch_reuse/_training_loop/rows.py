@@ -19,7 +19,7 @@ class KnownRows:
         self._hashes: Tensor | None = None
 
     def replace(self, hashes: list[Tensor]) -> None:
-        self._hashes = torch.cat(hashes).cpu().sort().values
+        self._hashes = torch.cat([part.cpu() for part in hashes]).sort().values
 
     def check(self, hashes: Tensor) -> None:
         if self._hashes is None:
@@ -30,7 +30,8 @@ class KnownRows:
             raise ValueError(
                 "the model was trained on inputs that the optimizer's loader does not yield. Loop "
                 "over that same loader, turn off random augmentation, and move any fixed "
-                "transform from the loop into the dataset, the model or unpack="
+                "transform from the loop into the dataset, the model or unpack=. Pad sequences "
+                "with zeros, or give dict batches an attention_mask"
             )
 
 
@@ -41,8 +42,9 @@ class RecentRows:
         self._batches: deque[tuple[int, Tensor]] = deque()
         self._rows = 0
 
-    def add(self, hashes: Tensor, most_rows: int) -> None:
-        self._batches.append((len(hashes), hashes.sum(dtype=torch.int64)))
+    def add(self, hashes: Tensor, lengths: list[int], most_rows: int) -> None:
+        sums = (part.sum(dtype=torch.int64) for part in hashes.split(lengths))
+        self._batches.extend(zip(lengths, sums, strict=True))
         self._rows += len(hashes)
         while self._rows > most_rows:
             self._rows -= self._batches.popleft()[0]
@@ -50,5 +52,6 @@ class RecentRows:
     def match(self, rows: int, checksum: int) -> bool:
         if self._rows != rows:
             return False
-        total = torch.stack([part for _, part in self._batches]).sum()
+        device = self._batches[0][1].device
+        total = torch.stack([part.to(device) for _, part in self._batches]).sum()
         return wrapped((total, 0))[0] == checksum

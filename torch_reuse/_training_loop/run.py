@@ -5,6 +5,7 @@ It is one object because wrappers, such as Lightning's, forward reads of attribu
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,8 +21,10 @@ from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.parameters import Groups
 from torch_reuse._fit.report import as_result
 from torch_reuse._fit.settings import Settings
+from torch_reuse._objective.model import drops_out, evaluation_mode
 from torch_reuse._training_loop.driver import EpochDriver
-from torch_reuse._training_loop.recorder import Record, Recorder
+from torch_reuse._training_loop.record import Record
+from torch_reuse._training_loop.recorder import Recorder
 from torch_reuse.framework._result import Result, Status
 
 
@@ -39,7 +42,7 @@ class Run:
         self, arguments: Arguments, groups: Groups, saved: dict[str, Any] | None = None
     ) -> None:
         self.arguments, self._groups, self._saved = arguments, groups, saved
-        self._stepped = False
+        self._stepped = self._told_of_dropout = False
         # A model that holds its optimizer is still empty while the two are copied or unpickled.
         self._listened = bool(vars(arguments.model))
         if self._listened:
@@ -85,15 +88,37 @@ class Run:
             if not self._stepped:
                 self._check_lockstep(batches)
                 self._stepped = True
-            self._resume()
-            with self.fit.working():
-                self._driver.step(batches)
+            self._follow(batches)
         elif self._listened and self.recorder.heard_nothing and self._has_gradients():
             raise RuntimeError(
                 "step() found gradients, but no call of the model that ReuseCatalyst was given. "
                 "Give it the module that the loop calls, and call model(x), not model.forward(x)"
             )
         return loss
+
+    def _follow(self, batches: list[Record]) -> None:
+        problem = self.fit.problem
+        with evaluation_mode(problem.evaluating) as switched:
+            if switched:
+                self._disown(batches, switched)
+            self._resume()
+            self._driver.step(batches)
+        head = problem.structure.head
+        if head is not None and head.layer is not None and not head.bare:
+            self.recorder.watch(head.layer)
+
+    def _disown(self, batches: list[Record], switched: list[nn.Module]) -> None:
+        """A trainer has called ``train()``, so its forwards may not be those of the fit."""
+        drops = any(map(drops_out, switched))
+        for record in batches:
+            record.features, record.gradients = None, {} if drops else record.gradients
+        if drops and not self._told_of_dropout:
+            self._told_of_dropout = True
+            warnings.warn(
+                "the loop runs the model with dropout, but it was in eval mode when the optimizer "
+                "was made. It is fitted as it was then, without dropout.",
+                stacklevel=2,
+            )
 
     def _has_gradients(self) -> bool:
         return any(p.grad is not None and p.grad.any() for p in self.fit.parameters.trained())

@@ -77,6 +77,8 @@ class Result:
         history: one entry a pass.
         certified: whether it converged with ``gap_bound`` within ``tol``, not on an estimate.
         diagnosis: the columns or the row behind an unusual ending, in words.
+        engine: ``"closed_form"`` for a linear head under a known loss, ``"autograd_loss"`` for one
+            under another loss, ``"autograd_model"`` for any other model. Empty before set-up.
     """
 
     status: Status
@@ -88,6 +90,7 @@ class Result:
     history: tuple[Progress, ...] = field(repr=False)
     certified: bool = False
     diagnosis: str = field(default="", repr=False)
+    engine: str = ""
 
     @property
     def converged(self) -> bool:

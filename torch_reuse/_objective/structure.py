@@ -1,0 +1,232 @@
+"""Works out from a few rows what a model and a criterion are, and how to differentiate them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_reuse._data.batch import Batch, move, row_count, take
+from torch_reuse._data.columns import Features
+from torch_reuse._objective.affine import NotAHead
+from torch_reuse._objective.autograd import AutogradObjective
+from torch_reuse._objective.black_box import BlackBox, Link
+from torch_reuse._objective.call import ModelCall, Outputs, fitted_output, output_key, with_rows
+from torch_reuse._objective.criteria import as_loss, takes_classes_first
+from torch_reuse._objective.head import Head, TracedHead, bare_layer
+from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._objective.links import split_link
+from torch_reuse._objective.model import check_repeatable, reached
+from torch_reuse._objective.objective import Objective
+from torch_reuse._objective.pointwise import Differentiated
+from torch_reuse._objective.tokens import Tokens, each_token, is_tokenwise, token_loss
+
+# Few, since a backbone runs on them several times; and a prime, unlike most other dimensions.
+_PROBE_ROWS = 7
+
+
+class PerformanceWarning(Warning):
+    """A fit takes a slower way than a linear head would. It is no less exact."""
+
+
+@dataclass(frozen=True)
+class Structure:
+    """An objective, and how a loader's batches become its rows.
+
+    Attributes:
+        sample: a few rows, with a backbone's features in place of their inputs.
+        head: None if more than one affine map is trained, which ``slow_reason`` explains.
+        tail: makes the model's output of the objective's predictor, unless they are the same.
+        tokens: set if each token of a sequence is a row.
+    """
+
+    objective: Objective
+    call: ModelCall
+    sample: Batch
+    head: Head | None = None
+    tail: Link | None = None
+    tokens: Tokens | None = None
+    slow_reason: str = ""
+
+    @property
+    def engine(self) -> str:
+        if self.head is None:
+            return "autograd_model"
+        by_autograd = isinstance(self.objective.loss, BlackBox | Differentiated)
+        return "autograd_loss" if by_autograd else "closed_form"
+
+    @property
+    def bare(self) -> bool:
+        return self.head is not None and self.head.bare
+
+    def extract(self, inputs: Any) -> Any:
+        """Run the frozen function before the head."""
+        assert self.head is not None
+        return self.head.extract(move(Batch(inputs, None), self.objective.device).inputs)
+
+    def rows(self, batch: Batch, padding: bool = False) -> Batch:
+        """One row a token, if tokens are rows. ``padding`` keeps those that do not count."""
+        if self.tokens is None:
+            return batch
+        if self.head is None:
+            return self.tokens.rows(batch, each_token(batch.inputs), padding)
+        if isinstance(batch.inputs, Features):
+            values = batch.inputs.values
+        else:
+            values = self.head.extract(batch.inputs) if self.bare else self.extract(batch.inputs)
+        return self.tokens.rows(batch, Features(values.flatten(0, 1)), padding)
+
+    def counted(self, rows: Batch) -> Tensor | None:
+        """The places of the rows that have a weight and are not padding. None if all do."""
+        counts = None if self.tokens is None else self.tokens.counts(rows)
+        if rows.weight is not None:
+            weighs = rows.weight.reshape(-1) != 0
+            counts = weighs if counts is None else counts & weighs
+        return None if counts is None else counts.nonzero()[:, 0]
+
+
+def analyse(
+    model: nn.Module,
+    trained: Sequence[Tensor],
+    criterion: Any,
+    sample: Batch,
+    also_used: Sequence[int] = (),
+) -> Structure:
+    """Parameters that get no gradient are left out, but for those at the places ``also_used``."""
+    sample = move(sample, trained[0].device)
+    if plain := _plain_layer(model, trained, criterion, sample):
+        return plain
+    places = torch.arange(_PROBE_ROWS, device="cpu") % row_count(sample)
+    probe = take(sample, places)
+    with torch.enable_grad():
+        call, returned = ModelCall.find(model, probe.inputs, trained[0].dtype)
+    output = fitted_output(returned)
+    used = [trained[i] for i in sorted({*reached([output], trained), *also_used})]
+    if not used:
+        raise ValueError(
+            "the model's output does not depend on any parameter being trained. Take the head out "
+            "of torch.no_grad(), and check params="
+        )
+    if not isinstance(returned, Tensor):
+        criterion = _of_tensor(criterion, output_key(returned), output.detach(), probe.targets)
+    try:
+        return _linear(call, used, criterion, probe, output.detach(), sample)
+    except NotAHead as reason:
+        return _network(call, used, criterion, probe, output, str(reason))
+
+
+def _plain_layer(
+    model: nn.Module, trained: Sequence[Tensor], criterion: Any, sample: Batch
+) -> Structure | None:
+    """The commonest model needs no forward to be understood."""
+    layer, inputs = bare_layer(model), sample.inputs
+    if layer is None or not any(parameter is layer.weight for parameter in trained):
+        return None
+    shape = inputs[0].shape if isinstance(inputs, tuple) else inputs.shape
+    if len(shape) > 2 and shape[-1] == layer.in_features:  # perhaps tokens
+        return None
+    head = Head(layer.weight, layer.bias, trained, layer.out_features)
+    head.extract(inputs)
+    output = layer.weight.new_zeros(row_count(sample), head.outputs)
+    objective = LinearObjective(head, as_loss(criterion, output, sample.targets))
+    return Structure(objective, ModelCall(model, layer.weight.dtype), sample, head)
+
+
+def _of_tensor(criterion: Any, key: Any, output: Tensor, targets: Tensor) -> Any:
+    """The criterion as a function of the fitted tensor, if it wants the model's whole output."""
+
+    def wrapped(z: Tensor, y: Tensor) -> Tensor:
+        return criterion(Outputs({key: z}), y)
+
+    try:
+        wrapped(output, targets)
+    except Exception:  # whatever it raises, it does not take a dict
+        return criterion
+    return wrapped
+
+
+def _linear(
+    call: ModelCall,
+    trained: Sequence[Tensor],
+    criterion: Any,
+    probe: Batch,
+    output: Tensor,
+    sample: Batch,
+) -> Structure:
+    if len(trained) > 2:
+        raise NotAHead(f"{len(trained)} parameters are trained, not one weight and one bias")
+    one_token = output.ndim == 3 and output.shape[1:2] == probe.targets.shape[1:2] == (1,)
+    try:
+        head = TracedHead(call, trained, probe.inputs, one_token)
+        generator = torch.Generator().manual_seed(0)
+        z = torch.randn(head.replay.rows, head.outputs, generator=generator, device="cpu")
+        z = z.to(trained[0])
+        channels_first = head.replay.check_by_row(z)
+    except (RuntimeError, TypeError, AttributeError, LookupError) as error:
+        raise NotAHead(f"its last steps cannot be replayed ({error})") from error
+    if head.tail is not None and probe.offset is not None:
+        raise NotAHead("an offset is added after a function of the linear map")
+    # A head's features, not its output: a head of zeros would hide what comes before it.
+    check_repeatable(head.retrace, probe, head.sample)
+    tokens = None
+    if head.tokens:
+        whole = head.replay.as_recorded(z)
+        if channels_first and probe.targets.numel() != len(z):
+            raise NotAHead("the targets of one token lie apart")
+        shape = head.replay(z).shape[1:]
+        loss, tokens = token_loss(criterion, z, head.tail, whole, probe.targets, shape)
+    else:
+        if head.tail is None and not takes_classes_first(criterion):
+            z = z.reshape(output.shape) if len(output) == len(z) else z
+        loss = as_loss(criterion, z, probe.targets, head.tail)
+    if not head.bare:
+        sample = probe._replace(inputs=Features(head.sample))
+    return Structure(LinearObjective(head, loss), call, sample, head, head.tail, tokens)
+
+
+def _network(
+    call: ModelCall,
+    trained: Sequence[Tensor],
+    criterion: Any,
+    probe: Batch,
+    output: Tensor,
+    reason: str,
+) -> Structure:
+    targets, rows = probe.targets, row_count(probe)
+    predict, link = split_link(call, probe.inputs, output) if probe.offset is None else (call, None)
+    output = with_rows(output.detach(), rows)
+    check_repeatable(call, probe, output)
+    flat = targets.ndim > 1 and len(output) == targets.shape[:2].numel() != rows
+    if len(output) != rows and not flat:
+        raise ValueError(
+            f"the model must give one output a row; for {rows} rows it gave shape "
+            f"{tuple(output.shape)}"
+        )
+    shaped = output.reshape(*targets.shape[:2], -1) if flat else output
+    of_tokens = shaped.ndim == 3 and shaped.shape[:2] == targets.shape[:2]
+    loss, tokens, z = None, None, shaped
+    if of_tokens and is_tokenwise(call, trained, probe):
+        with suppress(NotAHead):
+            z = predict(probe.inputs).reshape(-1, shaped.shape[2])
+            loss, tokens = token_loss(
+                criterion, z, link, output, targets, (1,) * (not flat) + z.shape[1:]
+            )
+    if loss is None:
+        z = shaped
+        classes_last = of_tokens and targets.ndim == 2 and (flat or z.shape[1] != z.shape[2])
+        tail = link and (lambda z: link(z.reshape(-1, *output.shape[1:])))
+        if classes_last and takes_classes_first(criterion):
+            tail = partial(_classes_first, link, shaped.shape[1:])
+        loss = as_loss(criterion, z, targets, tail)
+    objective = AutogradObjective(call.model, predict, trained, loss, z[0].numel())
+    return Structure(objective, call, probe, None, link if tokens else tail, tokens, reason)
+
+
+def _classes_first(link: Link | None, shape: Sequence[int], z: Tensor) -> Tensor:
+    z = z.reshape(-1, shape[1])
+    return (z if link is None else link(z)).reshape(-1, *shape).movedim(-1, 1)
