@@ -75,7 +75,7 @@ class Convergence(Stopping):
         idle = state.stopping.idle >= tuning.IDLE_PASSES and self._within_rounding(state, view)
         if idle or not 0 < state.gap < math.inf:
             return self._on_stall(state, view), True
-        slow = state.passes >= tuning.SLOW_PASSES and not state.exact
+        slow = state.passes >= tuning.SLOW_PASSES and self.certifier and not state.exact
         if slow and self._newton_cost <= state.passes * pass_cost(view.cache, self.metric.rows):
             return self._again(replace(state, exact=True)), True
         return state, False
