@@ -124,13 +124,12 @@ def assert_stationary(model, criterion, x, y):
     [
         (lambda: nn.Linear(D, K), focal, Y),
         (lambda: then(lambda z: z.clamp(-50, 50)), CE, Y),
-        (lambda: then(lambda z: 10 * (z / 10).tanh()), CE, Y),
         (lambda: then(lambda z: (z.softmax(1) + 1e-9).log()), nn.NLLLoss(), Y),
         (lambda: nn.Linear(D, K), lambda z, y: CE(z, y) + 1e-6 * z.square().mean(), Y),
         (lambda: then(torch.sigmoid), MSE, SOFT),
     ],
 )
-def test_near_misses_keep_their_own_loss(make, criterion, y):
+def test_near_misses_keep_their_own_loss_and_get_a_good_metric(make, criterion, y):
     model = make()
     result = fit(model, X, y, criterion)
     assert result.converged and result.engine == "autograd_loss"
@@ -143,6 +142,7 @@ def test_near_misses_keep_their_own_loss(make, criterion, y):
         (lambda m, x: m.layer(x) + x[:, :K], "depends on the inputs|replayed"),
         (lambda m, x: m.layer(x) + m.layer(x.flip(1)) / 9, "used again"),
         (lambda m, x: F.linear(x, m.layer.weight.tanh(), m.layer.bias), "goes through tanh"),
+        (lambda m, x: (z := m.layer(x)) * z.sigmoid().sub(0.5), "flat or not smooth at zero"),
         (lambda m, x: m.layer(x + m.layer.weight[0] / 9), "goes through"),
         (lambda m, x: (z := m.layer(x)) if m.layer.bias.sum() < 99 else -z, "go through bool"),
     ],

@@ -54,6 +54,10 @@ class BlackBox(Loss):
         self.averages = criterion.reduction == "mean" if self._by_label else self.takes_mean
         self._separable = self.outputs == 1
 
+    @property
+    def couples(self) -> bool:
+        return not self._separable
+
     def find_symmetries(self, targets: Tensor) -> None:
         """Learn what lets the solver treat it like a softmax, or like a pointwise loss."""
         if self.outputs == 1 or torch.finfo(self.dtype).eps > _SYMMETRIC:  # type: ignore[arg-type]

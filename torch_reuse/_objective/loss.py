@@ -58,6 +58,11 @@ class Loss(ABC):
         if criterion is not None:
             CLOSED_FORMS[criterion] = cls
 
+    @property
+    def couples(self) -> bool:
+        """Whether one output's residual depends on the others."""
+        return self.shift_invariant
+
     @abstractmethod
     def encode(self, targets: Tensor) -> Tensor:
         """Targets in the shape the other methods expect. Raises if they cannot match."""

@@ -167,6 +167,8 @@ def _linear(
         z = torch.randn(head.replay.rows, head.outputs, generator=generator, device="cpu")
         z = z.to(trained[0])
         channels_first = head.replay.check_by_row(z)
+        if head.tail is not None:
+            head.tail.check_at_zero(z)
     except (RuntimeError, TypeError, AttributeError, LookupError) as error:
         raise NotAHead(f"its last steps cannot be replayed ({error})") from error
     if head.tail is not None and probe.offset is not None:

@@ -14,6 +14,9 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch_reuse._objective.affine import Affine, NotAHead
 from torch_reuse._objective.tape import Slot, Step, Tape, call_like
 
+# Only a division by an epsilon, as in normalising, gives a steeper slope.
+_STEEPEST = 1e5
+
 
 def leading_dimensions(shape: Sequence[int], rows: int) -> int | None:
     """How many of a shape's first dimensions it takes to number ``rows`` rows."""
@@ -96,6 +99,16 @@ class Tail:
             if recorded.ndim > 2 and _close(recorded.movedim(1, -1), together):
                 return True
         raise NotAHead("the outputs of several rows or tokens are put together")
+
+    def check_at_zero(self, z: Tensor) -> None:
+        """A head's fit may restart from zero weights, so the tail must have a slope there."""
+        with torch.enable_grad():
+            zeros = torch.zeros_like(z, requires_grad=True)
+            output = self(zeros)
+            mixture = torch.arange(output.numel(), device=z.device).reshape(output.shape).sin()
+            (slope,) = torch.autograd.grad(output, zeros, mixture.to(output))
+        if not 0 < slope.abs().amax(0).min() < _STEEPEST:
+            raise NotAHead("what follows the linear map is flat or not smooth at zero")
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -138,7 +138,9 @@ class Tape:
         )
         step = Step(function, name, *slots, tuple(map(Slot, range(first, len(self._values)))))
         self.steps.append(step)
-        if "out" in kwargs or (step.in_place and not isinstance(next(iter(args), None), Watched)):
+        if kwargs.get("out") is not None or (
+            step.in_place and not isinstance(next(iter(args), None), Watched)
+        ):
             self.escapes.append(name)
         return result
 

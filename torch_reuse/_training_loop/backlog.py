@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_reuse._training_loop.record import Record
 
-# Enough to hide the fixed cost, and still in the processor's cache when it is read again.
-_BYTES = 4 << 20
+# Enough to hide the fixed cost, which includes waking the kernels' threads.
+_BYTES = 16 << 20
 # In shorter epochs joining saves next to nothing, and a checkpoint would change how sums round.
 _FEWEST_BATCHES = 16
 # Each record holds its gradients.
@@ -30,7 +30,7 @@ class Backlog:
         if record.kwargs or not isinstance(x, Tensor) or x.ndim < 2 or x.layout != torch.strided:
             return False
         rows = x.shape[0]
-        small = 0 < 2 * x.nbytes <= _BYTES and _FEWEST_BATCHES * rows <= epoch_rows
+        small = 0 < 4 * x.nbytes <= _BYTES and _FEWEST_BATCHES * rows <= epoch_rows
         if not small or (y is not None and y.shape[:1] != (rows,)):
             return False
         parts = (x,) if y is None else (x, y)
@@ -38,7 +38,7 @@ class Backlog:
         if kind != self._kind:
             if self.records:
                 return False
-            self._kind, self._room = kind, _BYTES * rows // x.nbytes
+            self._kind, self._room = kind, min(_BYTES // x.nbytes, _MOST_RECORDS) * rows
             with torch.inference_mode(False):
                 self._buffers = [p.new_empty((self._room, *p.shape[1:])) for p in parts]
         end = self.rows + rows

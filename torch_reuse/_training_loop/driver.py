@@ -45,8 +45,14 @@ class EpochDriver:
         self._known, self._recent, self._backlog = KnownRows(), RecentRows(), Backlog()
         self._ignored_weights: IgnoredWeights | None = None
         self._out_of_step = self._warned = self._weights_compared = False
-        self._rows_left = 0
+        self._rows_left = self._epochs = 0
         self._restarts = self._restarts_before = 0  # in this window, and in the one before
+
+    @property
+    def wants_gradients(self) -> bool:
+        """The loop's loss is checked in epochs 1, 2, 4, 8 and so on, since checking takes time."""
+        unsettled = self._ignored_weights is not None and not self._weights_compared
+        return unsettled or not self._epochs & (self._epochs + 1)
 
     def step(self, records: list[Record]) -> None:
         for record in records:
@@ -178,6 +184,7 @@ class EpochDriver:
         fit, problem = self._fit, self._fit.problem
         if window.sums is None:
             return
+        self._epochs += 1
         checksums = problem.objective.zeros(2)
         checksums += checksums.new_tensor(window.fingerprint.sums())
         fit.ranks.add_up(lambda: None, [checksums, *window.sums.values()])

@@ -41,6 +41,8 @@ def _autocasts(device: str) -> bool:
 
 
 class Recorder:
+    """``keeps_gradients`` may be turned off while nobody compares them, to save copying them."""
+
     def __init__(self, model: nn.Module, criterion: Any, parameters: Parameters) -> None:
         self._model, self._criterion, self._parameters = model, criterion, parameters
         self._handles: dict[int, Any] = {}
@@ -49,7 +51,7 @@ class Recorder:
         self._reached: list[Record] = []  # by a backward that is yet to reach a parameter
         self._features: Tensor | None = None
         self._backward_hook = _Hook(self, "_on_backward")
-        self.heard_nothing = True
+        self.heard_nothing = self.keeps_gradients = True
         weakref.finalize(self, _remove, self._handles)
         self.attach()
 
@@ -119,7 +121,8 @@ class Recorder:
             output, record.targets = given
             if isinstance(output, Tensor) and output.shape != given[1].shape:
                 record.broadcast = output.numel() == given[1].numel()
-            loss.register_hook(partial(setattr, record, "factor"))
+            if self.keeps_gradients:
+                loss.register_hook(partial(setattr, record, "factor"))
 
     def _on_backward(self, record: Record, _: Tensor) -> None:
         self._reached.append(record)
@@ -133,7 +136,7 @@ class Recorder:
             if not record.counted:
                 record.counted, self.heard_nothing = True, False
                 self._records.append(record)
-        if self._records and gradient is not None:
+        if self._records and self.keeps_gradients and gradient is not None:
             gradients = self._records[-1].gradients
             gradient = gradient.detach()
             # A copy, since a gradient may become the .grad that later ones are added to.

@@ -103,6 +103,7 @@ class Run:
                 self._disown(batches, switched)
             self._resume()
             self._driver.step(batches)
+        self.recorder.keeps_gradients = self._driver.wants_gradients
         head = problem.structure.head
         if head is not None and head.layer is not None and not head.bare:
             self.recorder.watch(head.layer)
