@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from optimizer.loop_tools import Hidden
 from reference import make_case
 from scipy import sparse
 from scipy.special import expit
@@ -60,13 +61,7 @@ def test_steps_follow_a_plain_transcription(l1, most_gathered, monkeypatch):
     np.testing.assert_allclose(solution, anchor, rtol=0, atol=1e-12)
 
 
-class Opaque(nn.Sequential):
-    """A linear model that only autograd can follow."""
-
-    def forward(self, x):
-        return super().forward(x) * 1
-
-
+@pytest.mark.filterwarnings("ignore::torch_reuse.PerformanceWarning")
 @pytest.mark.parametrize("kind", ["sparse", "autograd", "autograd in parts"])
 def test_every_kind_of_cache_takes_the_same_steps(kind):
     X, y = CASE.tensors()
@@ -80,7 +75,7 @@ def test_every_kind_of_cache_takes_the_same_steps(kind):
         data = list(zip(*(column.split(64) for column in columns), strict=True))
         options["batch_size"] = 2  # parts overstate the smoothness, which would cap a longer step
         expected, _ = first_solution(CASE.model(), data, **options)
-    model = CASE.model() if kind == "sparse" else Opaque(CASE.model())
+    model = CASE.model() if kind == "sparse" else Hidden.like(CASE)
     torch.testing.assert_close(first_solution(model, data, **options)[0], expected)
 
 
@@ -117,18 +112,20 @@ def test_a_pass_on_the_ridge_problem_takes_at_most_4000_launches(gpu):
 
 @pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix])
 def test_steps_neither_read_back_nor_gather(storage, gpu, monkeypatch):
-    def reads(cache_size):
-        data = ArrayDataset(storage(CASE.X), CASE.y[:, None])
-        options = {"weight_decay": CASE.l2, "l1": 0.01, "cache_size": cache_size, "batch_size": 2}
-        optimizer = ReuseCatalyst.paper(CASE.model().cuda(), data, CASE.criterion(), **options)
-        optimizer.solve(max_passes=1)
-        with monkeypatch.context() as patch:
-            patch.delattr(batches, "take")
-            gpu.reads.clear()
-            optimizer.solve(max_passes=1)
-        return sum(count for line, count in gpu.reads.items() if "baseline" not in line)
+    data, reads, epoch = ArrayDataset(storage(CASE.X), CASE.y[:, None]), [], epochs.Epochs.epoch
 
-    assert reads(48) == reads(8)
+    def counted(*arguments):
+        before, move = gpu.reads.total(), epoch(*arguments)
+        reads.append(gpu.reads.total() - before)
+        return move
+
+    options = {"weight_decay": CASE.l2, "l1": 0.01, "cache_size": 16, "batch_size": 2, "seed": 0}
+    optimizer = ReuseCatalyst.paper(CASE.model().cuda(), data, CASE.criterion(), **options)
+    optimizer.solve(max_passes=1)
+    monkeypatch.setattr(epochs.Epochs, "epoch", counted)
+    monkeypatch.delattr(batches, "take")
+    optimizer.solve(max_passes=2)
+    assert reads == [0, 0]
 
 
 @pytest.mark.parametrize("loss", ["poisson", "softmax"])

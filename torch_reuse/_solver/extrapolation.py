@@ -44,14 +44,19 @@ class LBFGS(Extrapolation):
         return replace(state, history=History(with_pair(state.history.pairs, step, change)))
 
 
+def _with_momentum(history: History, uphill: Tensor, x: Tensor) -> tuple[int, Tensor]:
+    """The next streak and point, after a step to ``x``."""
+    previous, streak = history.x, history.streak + 1
+    if previous is None or float(uphill @ (x - previous)) > 0:
+        return 0, x
+    return streak, x + streak / (streak + 3) * (x - previous)
+
+
 class RestartedMomentum(Extrapolation):
     """Nesterov's momentum without knowledge of μ. It restarts when it points uphill."""
 
     def advance(self, state: State, anchor: Iterate, x: Tensor) -> tuple[State, Tensor]:
-        previous, streak = state.history.x, state.history.streak + 1
-        if previous is None or float(anchor.gradient @ (x - previous)) > 0:
-            return replace(state, history=History(x=x)), x
-        point = x + streak / (streak + 3) * (x - previous)
+        streak, point = _with_momentum(state.history, anchor.gradient, x)
         return replace(state, history=History(x=x, streak=streak)), point
 
 
@@ -103,10 +108,12 @@ class Nesterov(Extrapolation):
         assert state.history.x is not None and state.history.v is not None
         return self._momentum(state).centre(state.history.x, state.history.v)
 
-    def advance(self, state: State, anchor: Iterate, x: Tensor) -> tuple[State, Tensor]:
+    def _following(self, state: State, centre: Tensor, x: Tensor) -> History:
         assert state.history.v is not None
-        v = self._momentum(state).advance(state.history.v, self.centre(state, anchor), x)
-        state = replace(state, history=History(x=x, v=v))
+        return History(x=x, v=self._momentum(state).advance(state.history.v, centre, x))
+
+    def advance(self, state: State, anchor: Iterate, x: Tensor) -> tuple[State, Tensor]:
+        state = replace(state, history=self._following(state, self.centre(state, anchor), x))
         point = self.centre(state, anchor)
         if self.penalty.smooth:
             return state, point
@@ -114,3 +121,15 @@ class Nesterov(Extrapolation):
         # centre, so a proximal gradient step puts it back on them.
         step = self.step / inflation(state)
         return state, self.penalty.prox(point - step * anchor.gradient, step)
+
+
+class RestartedNesterov(Nesterov):
+    """For a free bias, along which the objective may curve far less than μ. ``v`` is the centre."""
+
+    def centre(self, state: State, anchor: Iterate) -> Tensor:
+        assert state.history.v is not None
+        return state.history.v
+
+    def _following(self, state: State, centre: Tensor, x: Tensor) -> History:
+        streak, point = _with_momentum(state.history, centre - x, x)
+        return History(x=x, v=point, streak=streak)

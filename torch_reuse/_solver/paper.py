@@ -15,7 +15,7 @@ from torch_reuse._solver.acceptance import Acceptance
 from torch_reuse._solver.app import APP
 from torch_reuse._solver.backtracking import Backtracking, InflatedTerm, inflation
 from torch_reuse._solver.epochs import Epochs
-from torch_reuse._solver.extrapolation import Momentum, Nesterov
+from torch_reuse._solver.extrapolation import Momentum, Nesterov, RestartedNesterov
 from torch_reuse._solver.proximal import ProximalTerm
 from torch_reuse._solver.state import Iterate, State
 from torch_reuse._solver.stopping import Stopping
@@ -26,7 +26,7 @@ from torch_reuse.framework._result import Status
 
 
 def least_decay(penalty: Penalty) -> float:
-    """μ. Where a coordinate has no decay, the loss is trusted to curve about as much."""
+    """μ. If some coordinate has no decay, it is only a guide to the strong convexity."""
     decay = float(penalty.l2.where(penalty.l2 > 0, math.inf).min())
     if decay == math.inf:
         raise ValueError(
@@ -39,10 +39,14 @@ def least_decay(penalty: Penalty) -> float:
 def paper_solver(
     objective: Objective, penalty: Penalty, tol: float, loop: Loop, inner: Epochs, guessed: bool
 ) -> APP:
-    """APP-SVRG-Reuse: Euclidean, with fixed momentum. It has a safeguard only if L is a guess."""
+    """APP-SVRG-Reuse: Euclidean. It has a safeguard only if L is a guess."""
     decay, prox = least_decay(penalty), inner.prox
-    if objective.convex and not (penalty.l2 > 0).all():
-        raise ValueError("the paper's form needs weight_decay on every parameter")
+    stopping = StrongConvexity(objective, penalty, tol, decay, inner.smoothness, prox)
+    if stopping.certifier and stopping.certifier.needs_factoring:
+        raise ValueError(
+            "the paper's form needs weight_decay or l1 on every weight; only the bias may be free. "
+            "Use ReuseCatalyst itself for this penalty"
+        )
 
     def noise(state: State, solution: Tensor) -> Tensor:
         """By default, as much as leaves the gradient small enough for the bound to reach tol."""
@@ -55,21 +59,25 @@ def paper_solver(
         hook = UniformNoise(width if math.isfinite(width) else 0.0)
         return apply_noise(hook, solution, loop.generator)
 
+    nesterov = Nesterov if (penalty.l2 > 0).all() else RestartedNesterov
     return APP(
         objective,
         penalty,
         InflatedTerm(penalty, prox) if guessed else ProximalTerm(penalty, prox),
         inner=inner,
         noise=noise,
-        extrapolation=Nesterov(Momentum(decay, prox), penalty, inner.step_size),
+        extrapolation=nesterov(Momentum(decay, prox), penalty, inner.step_size),
         acceptance=Backtracking(penalty) if guessed else Acceptance(),
-        stopping=StrongConvexity(objective, penalty, tol, decay, inner.smoothness, prox),
+        stopping=stopping,
     )
 
 
 @dataclass(frozen=True)
 class StrongConvexity(Stopping):
-    """The paper's: the gap is at most ``|gradient|^2 / 2μ``."""
+    """The paper's: the gap is at most ``|gradient|^2 / 2μ``.
+
+    If some coordinate has no decay that is only an estimate, which a certificate must confirm.
+    """
 
     decay: float
     smoothness: float
@@ -88,15 +96,20 @@ class StrongConvexity(Stopping):
         here = self._gap(anchor)
         best = here if anchor is state.best else self._gap(state.incumbent)
         state, status = self._counted(replace(state, gap=best), here), Status.RUNNING
+        target, certifier = self.target(state, view), self.certifier
+        memory = state.stopping
+        unproved = certifier is not None and not (self.penalty.l2 > 0).all()
         # Overflow comes first: at an infinite objective the tolerance is infinite too.
         if not math.isfinite(anchor.value):
             status = Status.STALLED
-        elif state.gap <= self.tol * self.scale(state, view):
+        elif state.gap <= target and not unproved:
             status = Status.CONVERGED
-        elif state.stopping.idle > self._patience(state):
+        elif certifier and state.gap <= tuning.MARGIN * target and state.gap < memory.retry_below:
+            return self._concluded(*certifier.start(state, target), view)
+        elif memory.idle > self._patience(state):
             eps = torch.finfo(self.objective.dtype).eps
             rounding = self.smoothness * eps * float(anchor.point.norm())
-            limited = state.stopping.lowest <= (tuning.CLEARLY * rounding) ** 2 / self.decay
+            limited = memory.lowest <= (tuning.CLEARLY * rounding) ** 2 / self.decay
             status = Status.PRECISION_LIMIT if limited else Status.STALLED
         return replace(state, status=status), status is not Status.RUNNING
 
