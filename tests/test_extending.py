@@ -6,7 +6,7 @@ import torch
 from sklearn.linear_model import LogisticRegression, Ridge
 from torch import nn
 
-from torch_reuse import ArrayDataset, ReuseCatalyst
+from torch_reuse import ArrayDataset, ReuseCatalyst, _kernels
 from torch_reuse._data.fingerprint import input_hashes
 from torch_reuse._data.matrices import Matrix
 from torch_reuse._kernels.formulas import exp
@@ -70,7 +70,9 @@ def fit(x, y, criterion, outputs=1, **options):
     return model
 
 
-def test_a_new_loss_is_recognised_and_minimised():
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_new_loss_is_recognised_and_minimised(monkeypatch, compiled):
+    monkeypatch.setattr(_kernels, "worthwhile", lambda device: compiled)
     x, y = table()
     x, criterion = x.dense(torch.float64), LinexCriterion()
     assert type(as_loss(criterion, y, y)) is Linex

@@ -70,15 +70,38 @@ def test_a_damaged_cache_is_done_without(load, tmp_path, suffix):
     assert load(2)(1) == 2
 
 
-def test_fits_fall_back_to_torch_when_numba_is_turned_off():
-    program = """
+def test_compiling_is_announced_once_and_only_on_a_terminal(load, capsys, monkeypatch):
+    def said(factor):
+        jit._announce.cache_clear()
+        kernel = load(factor)
+        kernel(1), kernel(1.0)
+        return capsys.readouterr().err.count("compiling")
+
+    assert said(2) == 0
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert (said(3), said(3)) == (1, 0)
+
+
+def fit_in_new_process(setup, **variables):
+    program = f"""
 from reference import make_case
+{setup}
 for loss in ("logistic", "softmax"):
-    case = make_case(loss, 20_000, 40)
+    case = make_case(loss, 10_000, 40)
     model, result = case.fit()
     assert result.converged and case.gap(model) < 2e-6
 """
     paths = os.pathsep.join(str(folder) for folder in list(Path(__file__).parents)[1:3])
-    environment = {**os.environ, "NUMBA_DISABLE_JIT": "1", "PYTHONPATH": paths}
+    environment = {**os.environ, "PYTHONPATH": paths, **variables}
     run = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True)
     assert run.returncode == 0, run.stderr.decode()
+
+
+def test_large_fits_fall_back_to_torch_when_numba_is_turned_off():
+    setup = "from torch_reuse import _kernels; _kernels._FEWEST_VALUES = 1"
+    fit_in_new_process(setup, NUMBA_DISABLE_JIT="1")
+
+
+def test_small_fits_compile_nothing(tmp_path):
+    fit_in_new_process("", NUMBA_CACHE_DIR=str(tmp_path))
+    assert not list(tmp_path.rglob("*.nb?"))

@@ -22,6 +22,11 @@ from torch_reuse._objective.criteria import as_loss
 from torch_reuse._objective.objective import MOMENTS, Request
 
 
+@pytest.fixture(autouse=True)
+def small_fits_use_kernels(monkeypatch):
+    monkeypatch.setattr(_kernels, "_FEWEST_VALUES", 1)
+
+
 def criteria(outputs):
     per_output = torch.linspace(0.5, 2, outputs)
     yield from (nn.MSELoss(), nn.HuberLoss(delta=0.3), nn.PoissonNLLLoss(), losses.GammaLoss())
@@ -152,7 +157,7 @@ def test_compiled_checksums_are_those_of_other_devices(monkeypatch):
 
 @pytest.mark.parametrize("loss", ["logistic", "softmax"])
 def test_columns_stored_one_after_another(loss):
-    case = make_case(loss, 110_000, 20)
+    case = make_case(loss, 60_000, 20)
     case.X = np.asfortranarray(case.X + np.float32(50))
     model, result = case.fit()
     assert result.converged and case.gap(model) < 2e-6

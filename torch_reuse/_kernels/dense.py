@@ -35,11 +35,13 @@ def _sweep(x: Any, model: Any, step: Any, scratch: Any, vectors: Any) -> None:
         blocks.margins(block, count, width, w, (residuals + 2 * apart, stride), (start, middle))
         loss_step(step, first, count, narrow)
         # The curvatures lie right after the residuals, so one product serves both.
-        factors = residuals, stride, size
-        blocks.correlate(block, count, width, factors, partial[:plain], False, (middle, end))
-        if depth > 1:
-            factors = residuals + apart, stride, size
-            blocks.correlate(block, count, width, factors, partial[plain:], True, (end, end))
+        for squared in range(1 + (depth > 1)):
+            sums = partial[plain:] if squared else partial[:plain]
+            factors, fetch = (
+                (residuals + squared * apart, stride, size),
+                (end if squared else middle, end),
+            )
+            blocks.correlate(block, count, width, factors, sums, squared > 0, fetch)
         if (first + rows) % _FLUSH_ROWS == 0 or first + rows >= len(x):
             for level in range(depth):
                 for k in range(outputs):
