@@ -15,11 +15,11 @@ from torch_reuse import _kernels, losses
 from torch_reuse._data import fingerprint
 from torch_reuse._data.batch import Batch, as_column
 from torch_reuse._data.matrices import as_matrix, hashing
-from torch_reuse._fit.problem import build_objective
 from torch_reuse._kernels import dense, elementary, simd, threads
 from torch_reuse._objective import linear
 from torch_reuse._objective.criteria import as_loss
 from torch_reuse._objective.objective import MOMENTS, Request
+from torch_reuse._objective.structure import analyse
 
 
 @pytest.fixture(autouse=True)
@@ -55,7 +55,7 @@ def evaluate(criterion, x, outputs, precise, extras):
         y = y.round()
     batch = Batch(as_column(x), y, *((random(rows), random(rows)) if extras else ()))
     layer = nn.Linear(width, outputs)
-    objective = build_objective(layer, list(layer.parameters()), criterion, batch)
+    objective = analyse(layer, list(layer.parameters()), criterion, batch).objective
     shift = random(width).float() if extras and x.layout == torch.strided else None
     request = Request((random(objective.size) - 0.5) / width**0.5, MOMENTS, precise, shift=shift)
     sums = objective.new_sums(request)

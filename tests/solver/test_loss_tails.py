@@ -10,9 +10,9 @@ from torch import nn
 
 from torch_reuse import _kernels, losses
 from torch_reuse._data.batch import Batch
-from torch_reuse._fit.problem import build_objective
 from torch_reuse._objective.criteria import as_loss
 from torch_reuse._objective.objective import MOMENTS, Request
+from torch_reuse._objective.structure import analyse
 
 
 def wide(values):
@@ -27,7 +27,7 @@ def either_path(request, monkeypatch):
 def sums_of(criterion, x, y, weights):
     """A pass at these weights and a bias of 0."""
     layer, batch = nn.Linear(1, len(weights), dtype=torch.float64), Batch(wide(x), y)
-    objective = build_objective(layer, list(layer.parameters()), criterion, batch)
+    objective = analyse(layer, list(layer.parameters()), criterion, batch).objective
     request = Request(wide(weights + [0] * len(weights)), MOMENTS, precise=True)
     sums = objective.new_sums(request)
     objective.add(sums, request, objective.encode(batch))
