@@ -69,6 +69,7 @@ class Run:
         return self.fit.present_result()
 
     def solve(self, max_passes: int) -> Result:
+        self._move_with_the_model()
         fit, saved = self.fit, self._saved and self._saved["fit"]
         last = (saved["passes"] if saved else fit.queries.full) + max_passes
         self._resume()
@@ -85,6 +86,7 @@ class Run:
                 loss = closure()
         batches = self.recorder.take()
         if batches:
+            self._move_with_the_model()
             if not self._stepped:
                 self._check_lockstep(batches)
                 self._stepped = True
@@ -160,16 +162,22 @@ class Run:
     def load(self, saved: dict[str, Any]) -> None:
         """It is taken up at the first use, by when the model has had its own state loaded."""
         if self._stepped or self.fit.queries.full:
-            observers = self.fit.observers
+            observers, evaluating = self.fit.observers, self.fit.problem.evaluating
             del self.fit
-            self.fit.observers = observers
+            self.fit.observers, self.fit.problem.evaluating = observers, evaluating
             self._driver, self._stepped = EpochDriver(self.fit), False
             self.recorder.take()
         self._saved = records.pack(saved)
 
+    def _move_with_the_model(self) -> None:
+        """Ranks need not move in step, so a shared fit starts anew from the model instead."""
+        if self.fit.moved and self.fit.running and self.fit.ranks.count == 1:
+            self.load(self.save())
+
     def _resume(self) -> None:
         if self._saved is not None and self._saved["fit"] is not None:
             with self.fit.working():
-                checkpoint.restore(self.fit, self._saved["fit"])
-                self._driver.restore(self._saved["epoch"])
+                saved = checkpoint.widened(self._saved)
+                checkpoint.restore(self.fit, saved["fit"])
+                self._driver.restore(saved["epoch"])
         self._saved = None
