@@ -31,6 +31,8 @@ def upgrade_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
         if "secants" in (old := fit["solver"]):  # only a head's passes gather moments
             fit["has_head"] = any(old[key] and old[key]["moments"] for key in ("best", "anchor"))
         fit["solver"] = {"passes": len(fit["history"]), **_solver_state(fit["solver"])}
+        if best := fit["solver"]["best"]:
+            best["slope"] = fit["report"]["gradient_norm"]
     return saved
 
 

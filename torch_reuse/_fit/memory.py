@@ -6,7 +6,7 @@ from torch_reuse._data.batch import Batch, columns, row_count
 from torch_reuse._data.sources.kinds import _SLICE_BYTES
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
-from torch_reuse._solver import tuning
+from torch_reuse._solver import tabulated, tuning
 from torch_reuse._solver.costs import METRIC_BYTES
 
 # How many arrays of each kind exist at once. They were counted on a simulated device, and are
@@ -17,6 +17,7 @@ _CACHE_OUTPUTS = 18  # of their predictors: derivatives at three points, and the
 _BLOCK_COPIES, _BLOCK_OUTPUTS = 3, 6  # the same two for the block that a pass works on
 _VECTORS = 48  # as long as the parameters, besides the L-BFGS pairs
 _MATRICES = 4  # for each output: its Gram matrix and factor, while the next ones are built
+_TABLES = 12  # with a row and a column for each parameter, while a small metric is tabulated
 
 
 def row_bytes(batch: Batch, least_item_size: int = 1) -> float:
@@ -37,6 +38,8 @@ def bytes_beside_the_cache(objective: Objective, sample: Batch, rows: int) -> fl
     if not isinstance(objective, LinearObjective):
         return _VECTORS * vector + pairs
     metric = min(_MATRICES * vector * objective.width, 2 * METRIC_BYTES)
+    if objective.loss.shift_invariant and objective.size <= tabulated.MOST_PARAMETERS:
+        metric += _TABLES * vector * objective.size
     outputs = _BLOCK_OUTPUTS * _ITEM_BYTES * objective.outputs
     block = min(rows, objective.block_rows(sample.inputs))
     block_bytes = block * (_BLOCK_COPIES * row_bytes(sample, _ITEM_BYTES) + outputs)

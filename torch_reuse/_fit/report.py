@@ -45,7 +45,7 @@ class Report:
             best.point,
             state.status,
             best.value,
-            float(solver.penalty.least_subgradient(best.point, best.gradient).norm()),
+            best.slope,
             relative(state.gap),
             None if bound is None else relative(bound),
             solver.metric.weight(state, view),

@@ -42,15 +42,16 @@ class LinearObjective(Objective):
             self.fixed_bias += head.fixed_bias
 
     def split(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Like :meth:`join`, it also takes a stack of points."""
         count = self.outputs * self.width
-        flat, bias = point[:count], point[count:] if self.has_bias else None
+        flat, bias = point[..., :count], point[..., count:] if self.has_bias else None
         if self.head.transposed:
-            return flat.reshape(-1, self.outputs).T, bias
-        return flat.reshape(self.outputs, -1), bias
+            return flat.unflatten(-1, (-1, self.outputs)).mT, bias
+        return flat.unflatten(-1, (self.outputs, -1)), bias
 
     def join(self, weights: Tensor, bias: Tensor | None) -> Tensor:
-        flat = (weights.T if self.head.transposed else weights).reshape(-1).to(self.wide)
-        return torch.cat([flat, bias.to(self.wide)]) if self.has_bias and bias is not None else flat
+        flat = (weights.mT if self.head.transposed else weights).flatten(-2).to(self.wide)
+        return torch.cat([flat, bias], -1) if self.has_bias and bias is not None else flat
 
     def representable(self, point: Tensor, moments: Moments | None = None) -> Tensor:
         rounded = super().representable(point)
@@ -125,13 +126,13 @@ class LinearObjective(Objective):
         total, magnitude, r, h = self.loss.derivatives(z, rows.targets, rows.weight, with_moments)
         sums["loss"] += total
         sums["magnitude"] += magnitude
-        sums["columns"][0] += x.rmatmul(r)
-        sums["totals"][0] += r.to(weights.dtype).sum(0, dtype=self.wide)
+        sums["columns"][0].add_(x.rmatmul(r))
+        sums["totals"][0].add_(r.to(weights.dtype).sum(0, dtype=self.wide))
         if not with_moments or h is None:
             return
-        sums["columns"][1] += x.rmatmul(h)
-        sums["columns"][2] += x.rmatmul(h, squared=True)
-        sums["totals"][1] += h.sum(0, dtype=self.wide)
+        sums["columns"][1].add_(x.rmatmul(h))
+        sums["columns"][2].add_(x.rmatmul(h, squared=True))
+        sums["totals"][1].add_(h.sum(0, dtype=self.wide))
 
     def finish(self, sums: Sums, request: Request) -> Evaluation:
         evaluation = super().finish(sums, request)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -49,9 +50,18 @@ class Penalty:
 
     def gap_bound(self, point: Tensor, gradient: Tensor) -> float | None:
         """A bound on the suboptimality under a convex loss, if every coordinate is decayed."""
-        if not (self.l2 > 0).all():
-            return None
-        return float((self.least_subgradient(point, gradient) ** 2 / self.l2).sum()) / 2
+        return self.measure(point, gradient)[2]
+
+    def measure(self, point: Tensor, gradient: Tensor) -> tuple[float, float, float | None]:
+        """:meth:`value`, the least subgradient's length and :meth:`gap_bound`, in one reading."""
+        slope = self.least_subgradient(point, gradient)
+        parts = [(self.l2 * point) @ point, slope.norm(), (slope / self.l2) @ slope, self._least_l2]
+        decay, length, bound, least = torch.stack(parts).tolist()
+        return decay / 2 + self.term(point), length, bound / 2 if least > 0 else None
+
+    @cached_property
+    def _least_l2(self) -> Tensor:
+        return self.l2.min()
 
 
 @dataclass(frozen=True)

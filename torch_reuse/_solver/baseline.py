@@ -73,21 +73,25 @@ class Baseline:
         assert trial is not None
         if self.decay is None:
             return replace(self, value=min(self.value, value), slack=0.0, trial=None)
-        value += self.decay * float(trial @ trial) / 2
+        gradient = gradient.add(trial, alpha=self.decay)
+        step = (-gradient / (curvature + self.decay)).nan_to_num(0)
+        measures = torch.stack([trial @ trial, gradient @ step, step.abs().max()])
+        square, slope, longest = measures.tolist()
+        value += self.decay * square / 2
         if not value <= self.value or value == math.inf:
             # With nothing finite to go back to, the trial is outside the loss's domain.
             trial = trial + 1 if self.value == math.inf else self.best.lerp(trial, 1 / 3)
             return replace(self, trial=trial, radius=radius / 3, slack=self.slack / 3)
-        gradient = gradient + self.decay * trial
-        step = (-gradient / (curvature + self.decay)).nan_to_num(0)
-        # Newton's steps down an exponential are all as long, so they are doubled instead.
-        last = trial - self.best
-        creeping = (step * last > 0) & (step.abs() > tuning.CREEP) & (step.abs() < 2 * last.abs())
-        wanted = (2 * last).where(creeping & (math.inf > self.value > 2 * value > 0), step)
-        limited = wanted.clamp(-radius, radius)
-        radius *= tuning.BASELINE_GROWTH if (limited != wanted).any() else 1
-        moved = trial + limited - (limited.mean() if self.centred else 0)
-        slack = min(-float(gradient @ step) / 2, 1e300)
+        if math.inf > self.value > 2 * value > 0:
+            # Newton's steps down an exponential are all as long, so they are doubled instead.
+            last, size = trial - self.best, step.abs()
+            creeping = (step * last > 0) & (size > tuning.CREEP) & (size < 2 * last.abs())
+            step = (2 * last).where(creeping, step)
+            longest = float(step.abs().max())
+        limited = step.clamp(-radius, radius)
+        radius *= tuning.BASELINE_GROWTH if longest > radius else 1
+        moved = trial + (limited - limited.mean() if self.centred else limited)
+        slack = min(-slope / 2, 1e300)
         return replace(self, best=trial, value=value, trial=moved, slack=slack, radius=radius)
 
     def observe(self, evaluation: Evaluation, objective: float) -> Baseline:

@@ -1,6 +1,6 @@
 """Positive definite matrices over one output's weights, in three forms of falling cost.
 
-Each acts on the rows of a (count, width) tensor.
+Each acts on the rows of a (count, width) tensor, or of a stack of them.
 """
 
 from __future__ import annotations
@@ -77,14 +77,11 @@ class Cholesky:
         self.smallest_pivot = float(self._factor.diagonal(0, -2, -1).min()) ** 2
 
     def _as_columns(self, rows: Tensor) -> Tensor:
-        rows = rows.to(self._gram.dtype)
-        return rows.T if self._gram.ndim == 2 else rows[:, :, None]
-
-    def _as_rows(self, columns: Tensor) -> Tensor:
-        return columns.T if self._gram.ndim == 2 else columns[:, :, 0]
+        return rows.to(self._gram.dtype).reshape(-1, *self._gram.shape[:-1]).movedim(0, -1)
 
     def multiply(self, rows: Tensor) -> Tensor:
-        return self._as_rows((self._as_columns(rows).mT @ self._gram).mT) + self._extra * rows
+        columns = (self._as_columns(rows).mT @ self._gram).mT
+        return columns.movedim(-1, 0).reshape(rows.shape) + self._extra * rows
 
     def solve(self, rows: Tensor) -> Tensor:
         if (
@@ -96,7 +93,7 @@ class Cholesky:
         columns = self._as_columns(rows / self._roots)
         columns = torch.linalg.solve_triangular(self._factor, columns, upper=False)
         columns = torch.linalg.solve_triangular(self._factor.mT, columns, upper=True)
-        return self._as_rows(columns) / self._roots
+        return columns.movedim(-1, 0).reshape(rows.shape) / self._roots
 
     def restricted(self, free: Tensor, place: int) -> Block:
         gram, extra = self._gram, self._extra

@@ -26,20 +26,21 @@ def conjugate_gradients(
     """
     solution, residual, energy = torch.zeros_like(right), right, 0.0
     direction = precondition(residual)
-    size = initial = float(residual @ direction)
+    sizes = [residual @ direction]
     for step in range(steps):
+        # The step is taken on trust, so that the host waits for the device only once.
         product = multiply(direction)
-        curvature = float(direction @ product)
+        present, along = sizes[-1], direction @ product
+        if step < steps - 1:
+            residual = residual.addcmul(product, present / along, value=-1)
+            preconditioned = precondition(residual)
+            sizes.append(residual @ preconditioned)
+        curvature, initial, size, left = torch.stack([along, sizes[0], present, sizes[-1]]).tolist()
         if not (curvature > 0 and size > 0):
             return (direction, size) if step == 0 else (solution, energy)
         length = size / curvature
         solution, energy = solution.add(direction, alpha=length), energy + length * size
-        if energy > enough or step == steps - 1:
+        if energy > enough or step == steps - 1 or left <= reduction * initial:
             break
-        residual = residual.add(product, alpha=-length)
-        preconditioned = precondition(residual)
-        previous, size = size, float(residual @ preconditioned)
-        if size <= reduction * initial:
-            break
-        direction = preconditioned.add(direction, alpha=size / previous)
+        direction = preconditioned.add(direction, alpha=left / size)
     return solution, energy

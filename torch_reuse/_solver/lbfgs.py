@@ -36,7 +36,8 @@ class Pairs:
         """The two-loop recursion around ``inner``, which stands for the inverse Hessian."""
         used = max(self.order) + 1
         steps, changes = self.steps[:used], self.changes[:used]
-        slots = torch.eye(used, dtype=steps.dtype, device=steps.device)[self.order]
+        slots = torch.eye(used, dtype=steps.dtype, device=steps.device)
+        slots = slots.roll(-self.order[0], 0)[: len(self.order)]
         triangle = slots @ self.products[:used, :used] @ slots.T
         first = torch.linalg.solve_triangular(
             triangle, slots @ (steps @ gradient)[:, None], upper=True
@@ -74,6 +75,7 @@ def with_pair(pairs: Pairs | None, step: Tensor, change: Tensor) -> Pairs | None
     slot = (pairs.order[-1] + 1) % len(pairs.steps) if pairs.order else 0
     order = [*pairs.order, slot][1 - len(pairs.steps) :]
     # Unit curvature keeps the triangular solves well scaled.
-    pairs.steps[slot], pairs.changes[slot] = step / curvature**0.5, change / curvature**0.5
+    torch.div(step, curvature**0.5, out=pairs.steps[slot])
+    torch.div(change, curvature**0.5, out=pairs.changes[slot])
     pairs.products[: max(order) + 1, slot] = pairs.steps[: max(order) + 1] @ pairs.changes[slot]
     return Pairs(pairs.steps, pairs.changes, pairs.products, order)

@@ -58,7 +58,7 @@ class Group:
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vecdot(a, b)[:, None]
+    return torch.linalg.vecdot(a, b)[..., None]
 
 
 class LinearMetric(Metric):
@@ -94,16 +94,16 @@ class LinearMetric(Metric):
             return getattr(self._groups[0].block, operation)(rows)
         result = torch.empty_like(rows)
         for group in self._groups:
-            part = getattr(group.block, operation)(rows[group.outputs])
+            part = getattr(group.block, operation)(rows[..., group.outputs, :])
             scales = group.scales
-            result[group.outputs] = part / scales if operation == "solve" else part * scales
+            result[..., group.outputs, :] = part / scales if operation == "solve" else part * scales
         return result
 
     def multiply(self, vector: Tensor) -> Tensor:
         weights, bias = self._objective.split(vector)
-        level = _dot(weights, self._mean) + (0 if bias is None else bias[:, None])
+        level = _dot(weights, self._mean) + (0 if bias is None else bias[..., None])
         of_level = self._total * level
-        of_bias = None if bias is None else of_level[:, 0] + self._bias_decay * bias
+        of_bias = None if bias is None else of_level[..., 0] + self._bias_decay * bias
         return self._objective.join(
             self._blocks("multiply", weights) + of_level * self._mean, of_bias
         )
@@ -112,7 +112,7 @@ class LinearMetric(Metric):
         weights, bias = self._objective.split(vector)
         share = self._total / (self._total + self._bias_decay)
         if bias is not None:
-            weights = weights - share * bias[:, None] * self._mean
+            weights = weights - share * bias[..., None] * self._mean
         if self._along is None:
             step = self._blocks("solve", weights)
         else:
@@ -124,8 +124,8 @@ class LinearMetric(Metric):
             step = step * self._free
         if bias is not None:
             bias = (
-                bias[:, None] / (self._total + self._bias_decay) - share * _dot(step, self._mean)
-            )[:, 0]
+                bias[..., None] / (self._total + self._bias_decay) - share * _dot(step, self._mean)
+            )[..., 0]
         return self._objective.join(step, bias)
 
     def restricted(self, free: Tensor) -> Metric:
@@ -144,7 +144,10 @@ class LinearMetric(Metric):
 
 
 class SoftmaxMetric(Metric):
-    """Adding one vector to every class changes only the penalty, which per-class blocks miss."""
+    """Adding one vector to every class changes only the penalty, which per-class blocks miss.
+
+    It also acts on a stack of vectors.
+    """
 
     # Keeps the metric invertible along that direction when nothing is penalised.
     _LEAK = 1e-4
@@ -163,8 +166,9 @@ class SoftmaxMetric(Metric):
 
     def _common(self, vector: Tensor) -> Tensor:
         weights, bias = self._objective.split(vector)
-        common = weights.mean(0).expand_as(weights)
-        return self._objective.join(common, None if bias is None else bias.mean().expand_as(bias))
+        common = weights.mean(-2, keepdim=True).expand_as(weights)
+        level = None if bias is None else bias.mean(-1, keepdim=True).expand_as(bias)
+        return self._objective.join(common, level)
 
     def multiply(self, vector: Tensor) -> Tensor:
         common = self._common(vector)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 
+import torch
 from torch import Tensor
 
 from torch_reuse._objective.objective import GRADIENT, MOMENTS, Moments
@@ -16,6 +17,7 @@ from torch_reuse._solver.metric import Metric
 from torch_reuse._solver.newton import ExactCurvature
 from torch_reuse._solver.state import History, Iterate, MetricState, State
 from torch_reuse._solver.svrg import SubProblem
+from torch_reuse._solver.tabulated import tabulated
 from torch_reuse._solver.view import CacheView, Memo
 
 
@@ -63,6 +65,7 @@ class CurvatureTerm(ProximalTerm):
     rows: int = 0
     adapts: bool = True
     _curvatures: Memo[Curvature] = field(default_factory=Memo)
+    _tables: Memo[Metric] = field(default_factory=Memo)
 
     def curvature(self, state: State, view: CacheView) -> Curvature:
         assert state.metric is not None
@@ -81,7 +84,8 @@ class CurvatureTerm(ProximalTerm):
         return prox if inflation == 1 else min(1.0, max(prox, tuning.RAISED_PROX) * inflation)
 
     def at(self, state: State, view: CacheView) -> Metric:
-        return self.curvature(state, view).metric(self.weight(state, view))
+        metric = self.curvature(state, view).metric(self.weight(state, view))
+        return self._tables.get(tabulated, metric, view.cache)
 
     def moments(self, state: State, view: CacheView) -> Moments | None:
         return self.curvature(state, view).moments
@@ -169,9 +173,9 @@ def _best_weights(problem: SubProblem, step: Tensor, change: Tensor) -> tuple[fl
     the cache has just predicted the full data clearly better than the metric alone.
     """
     metric, cached = problem.metric, problem.hvp(step)
-    solved = metric.solve(cached)
-    cc, cm, mm = float(cached @ solved), float(cached @ step), float(metric.multiply(step) @ step)
-    cy, my, yy = float(change @ solved), float(change @ step), float(change @ metric.solve(change))
+    vectors = torch.stack([cached, metric.multiply(step), change])
+    solved = torch.stack([metric.solve(cached), step, metric.solve(change)])
+    (cc, cm, _), (_, mm, _), (cy, my, yy) = (vectors @ solved.T).tolist()
     determinant = cc * mm - cm**2
     if not determinant > tuning.PARALLEL * cc * mm > 0:
         return None

@@ -24,6 +24,7 @@ class Iterate:
     """A point that a pass has evaluated. ``gradient`` has only the penalty's smooth part.
 
     ``root`` and ``design`` are those of :class:`Findings`, if the pass gathered them.
+    ``slope`` and ``bound`` are those of :meth:`Penalty.measure`.
     """
 
     point: Tensor
@@ -33,16 +34,18 @@ class Iterate:
     moments: Moments | None = None
     root: Tensor | None = None
     design: Tensor | None = None
+    slope: float = math.nan
+    bound: float | None = None
 
     @staticmethod
     def of(point: Tensor, evaluation: Evaluation, penalty: Penalty) -> Iterate:
-        value, found = penalty.value(point), evaluation.findings
+        found = evaluation.findings
+        gradient = (evaluation if found is None else found).gradient.addcmul(penalty.l2, point)
+        value, slope, bound = penalty.measure(point, gradient)
         rounding = evaluation.rounding + 4 * torch.finfo(point.dtype).eps * value
-        gradient = (evaluation if found is None else found).gradient + penalty.l2 * point
         roots = (None, None) if found is None else (found.root, found.design)
-        return Iterate(
-            point, evaluation.loss + value, gradient, rounding, evaluation.moments, *roots
-        )
+        value += evaluation.loss
+        return Iterate(point, value, gradient, rounding, evaluation.moments, *roots, slope, bound)
 
     @property
     def is_finite(self) -> bool:

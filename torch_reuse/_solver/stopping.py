@@ -94,8 +94,7 @@ class Stopping(ABC):
 
     def bound(self, state: State) -> float | None:
         """A rigorous bound on the absolute gap. A certificate holds for better points too."""
-        best = state.incumbent
-        plain = self.penalty.gap_bound(best.point, best.gradient) if self.objective.convex else None
+        plain = state.incumbent.bound if self.objective.convex else None
         bound = min(math.inf if plain is None else plain, state.stopping.bound)
         return bound if bound < math.inf else plain
 
