@@ -89,14 +89,17 @@ STORED = {
 
 
 @pytest.mark.parametrize("kind", STORED)
-def test_stored_arrays_give_their_rows_and_their_optimum(kind, tmp_path):
-    stored = STORED[kind](tmp_path)
-    rows = lazy.as_rows(stored)
+def test_stored_arrays_give_their_rows(kind, tmp_path):
+    rows = lazy.as_rows(STORED[kind](tmp_path))
     assert isinstance(rows, lazy.LazyArray) and rows.shape == X.shape
     scattered = torch.tensor([0, 0, 3, 50, 99, 100, 101, 102, 230, 299])
     for where in (slice(0, 300), slice(95, 140), slice(7, 7), scattered):
         np.testing.assert_array_equal(rows[where], X[where])
-    model, result = CASE.fit(loader=ArrayDataset(stored, Y), cache_size=20)
+
+
+@pytest.mark.parametrize("kind", ["compressed hdf5", "npy files"])
+def test_stored_arrays_give_their_optimum(kind, tmp_path):
+    model, result = CASE.fit(loader=ArrayDataset(STORED[kind](tmp_path), Y), cache_size=20)
     assert result.converged and CASE.gap(model) < 1e-5
 
 

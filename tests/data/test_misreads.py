@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from reference import Case, make_case
+from torch import nn
 from torch.utils.data import (
     ConcatDataset,
     DataLoader,
@@ -14,7 +15,8 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
-from torch_reuse import ArrayDataset
+from torch_reuse import ArrayDataset, Batch
+from torch_reuse._data.fingerprint import row_hashes
 from torch_reuse._data.sources import open_source
 
 CASE = make_case(rows=200)
@@ -231,6 +233,14 @@ def test_tables_of_mixed_dtypes(table):
 def test_errors_name_a_tables_column(table):
     with pytest.raises(TypeError, match="column 'city' holds 'Oslo'"):
         ArrayDataset(table({"age": [1, 2], "city": ["Oslo", "Rome"]}), [0, 1])
+    data = ArrayDataset(table({"old": [True, False], "age": [1, None]}), [[0.0], [1.0]])
+    with pytest.raises(ValueError, match="row 1 has the feature nan in column 'age'"):
+        CASE.fit(nn.Linear(2, 1), data)
+
+
+def test_a_regression_target_of_minus_100_is_not_padding():
+    low, zero = (row_hashes(Batch(X, torch.full((200, 1), value)))[1] for value in (-100, 0))
+    assert (low != zero).all()
 
 
 def test_nullable_pandas_columns():

@@ -61,8 +61,16 @@ def row_hashes(batch: Batch) -> tuple[Tensor, Tensor]:
         return carried[:, 0], carried[:, 1]
     inputs = input_columns(batch)
     of_inputs = input_hashes(inputs)
-    return of_inputs, _mix(
-        of_inputs, [unpadded_labels(batch.targets), *columns(batch)[len(inputs) + 1 :]]
+    targets = unpadded_labels(batch.targets) if _labels_tokens(batch) else batch.targets
+    return of_inputs, _mix(of_inputs, [targets, *columns(batch)[len(inputs) + 1 :]])
+
+
+def _labels_tokens(batch: Batch) -> bool:
+    """Elsewhere, as in the targets of a regression, -100 is a value like any other."""
+    return any(
+        column.shape[:2] == batch.targets.shape
+        and (len(column.shape) > 2 or not column.dtype.is_floating_point)
+        for column in input_columns(batch)
     )
 
 

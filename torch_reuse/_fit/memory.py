@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from torch_reuse._data.batch import Batch, columns, row_count
-from torch_reuse._data.sources.kinds import _SLICE_BYTES
+from torch_reuse._data.sources.kinds import SLICE_BYTES
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
 from torch_reuse._solver import tabulated, tuning
@@ -43,5 +43,5 @@ def bytes_beside_the_cache(objective: Objective, sample: Batch, rows: int) -> fl
     outputs = _BLOCK_OUTPUTS * _ITEM_BYTES * objective.outputs
     block = min(rows, objective.block_rows(sample.inputs))
     block_bytes = block * (_BLOCK_COPIES * row_bytes(sample, _ITEM_BYTES) + outputs)
-    in_transit = 2 * min(rows * row_bytes(sample), _SLICE_BYTES) * (objective.device.type != "cpu")
+    in_transit = 2 * min(rows * row_bytes(sample), SLICE_BYTES) * (objective.device.type != "cpu")
     return _VECTORS * vector + pairs + metric + block_bytes + in_transit

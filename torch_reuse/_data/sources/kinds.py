@@ -19,7 +19,7 @@ from torch_reuse._data.numeric import refuse_masked
 from torch_reuse._data.population import Population
 
 # Slices are views, so they can be large. Gathered rows are copies that should stay in cache.
-_SLICE_BYTES = 256 << 20
+SLICE_BYTES = 256 << 20
 _COPY_BYTES = 8 << 20
 _MOST_ROWS = 1 << 19
 
@@ -120,7 +120,7 @@ class ArraySource(IndexedSource):
     def _read_size(self, segment: Segment, view: bool) -> int:
         if not self.large_reads:
             return self.batch_size
-        budget = _SLICE_BYTES if view and self.fixed and not segment.lazy else _COPY_BYTES
+        budget = SLICE_BYTES if view and self.fixed and not segment.lazy else _COPY_BYTES
         return max(1, min(_MOST_ROWS, int(budget / max(segment.row_bytes, 1))))
 
     def sweep(self) -> Iterator[Batch]:
