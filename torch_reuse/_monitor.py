@@ -6,28 +6,37 @@ import math
 import os
 import sys
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from torch_reuse.framework._result import Progress
+from torch_reuse.framework._result import Progress, Result
 
 _TAGS = {"gap_estimate": "gap", "prox": "lambda"}
 _BAR_DELAY_SECONDS = 2.0
 
 
+@contextmanager
+def summary_writer(given: Any) -> Iterator[Any]:
+    """The writer that a user means, if any. It is closed only if it was opened here."""
+    if given is None or hasattr(given, "add_scalar"):
+        yield given
+    elif isinstance(given, str | os.PathLike):
+        from torch.utils.tensorboard import SummaryWriter  # slow to import
+
+        with SummaryWriter(os.fspath(given)) as writer:
+            yield writer
+    else:
+        raise TypeError(f"writer must be a SummaryWriter or a log directory, got {given!r}")
+
+
 class TensorBoardLog:
-    """Writes each pass's progress. It closes a writer only if it opened that writer itself."""
+    """Writes each pass's progress."""
 
-    def __init__(self, writer: Any, settings: dict[str, Any]) -> None:
-        if not (isinstance(writer, str | os.PathLike) or hasattr(writer, "add_scalar")):
-            raise TypeError(f"writer must be a SummaryWriter or a log directory, got {writer!r}")
-        if not hasattr(writer, "add_scalar"):
-            from torch.utils.tensorboard import SummaryWriter  # slow to import
-
-            writer = SummaryWriter(os.fspath(writer))
-            weakref.finalize(self, writer.close)
-        self._writer = writer
+    def __init__(self, given: Any, settings: dict[str, Any]) -> None:
+        stack = ExitStack()
+        self._writer = writer = stack.enter_context(summary_writer(given))
+        weakref.finalize(self, stack.close)
         rows = "".join(f"| {name} | `{value!r}` |\n" for name, value in settings.items())
         writer.add_text("torch_reuse/settings", f"| setting | value |\n|---|---|\n{rows}", 0)
 
@@ -40,15 +49,52 @@ class TensorBoardLog:
         self._writer.flush()
 
 
+def log_path(
+    writer: Any,
+    order: Sequence[int],
+    decays: Sequence[float],
+    l1s: Sequence[float],
+    results: Sequence[Result],
+    scores: Sequence[float] | None,
+) -> None:
+    """Steps are whole numbers, so a penalty's is 100 times its negated decimal logarithm."""
+    varied = l1s if len(set(l1s)) > 1 or not any(decays) else decays
+    positive = [strength for strength in varied if strength > 0]
+    for index in order:
+        step = round(-100 * math.log10(varied[index] or min(positive, default=1) / 10))
+        result = results[index]
+        values = {"weight_decay": decays[index], "l1": l1s[index], "passes": result.passes}
+        values["objective"] = result.objective
+        for name, value in (values | ({"score": scores[index]} if scores else {})).items():
+            writer.add_scalar(f"torch_reuse/path/{name}", value, step)
+    writer.flush()
+
+
 @contextmanager
-def progress_bar(observers: list[Callable[[Progress], None]], wanted: bool) -> Iterator[None]:
-    """Shows a bar if the fit lasts, and only on a terminal."""
+def _bar(wanted: bool, **options: Any) -> Iterator[Any]:
+    """Shows only if the work lasts, and only on a terminal. Otherwise it may be None."""
     if not (wanted and sys.stderr is not None and sys.stderr.isatty()):
-        yield
+        yield None
         return
     from tqdm import tqdm
 
-    with tqdm(desc="ReuseCatalyst", unit=" passes", delay=_BAR_DELAY_SECONDS, leave=False) as bar:
+    with tqdm(delay=_BAR_DELAY_SECONDS, leave=False, **options) as bar:
+        yield bar
+
+
+@contextmanager
+def path_bar(fits: int, wanted: bool) -> Iterator[Callable[[], object]]:
+    """Gives the function to call when a fit ends."""
+    with _bar(wanted, desc="regularization_path", unit=" fits", total=fits) as bar:
+        yield (lambda: None) if bar is None else bar.update
+
+
+@contextmanager
+def progress_bar(observers: list[Callable[[Progress], None]], wanted: bool) -> Iterator[None]:
+    with _bar(wanted, desc="ReuseCatalyst", unit=" passes") as bar:
+        if bar is None:
+            yield
+            return
 
         def show(progress: Progress) -> None:
             status = f"objective={progress.objective:.8g}, gap={progress.gap_estimate:.1e}"

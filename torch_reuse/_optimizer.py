@@ -17,6 +17,7 @@ from torch_reuse._compat import upgrade_checkpoint
 from torch_reuse._fit.checkpoint import FORMAT_VERSION
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.mistakes import explaining_mistakes
+from torch_reuse._fit.penalties import column_options, plain
 from torch_reuse._fit.report import warn_unless_converged
 from torch_reuse._fit.sampler import Sampling
 from torch_reuse._fit.settings import PaperSettings, Settings
@@ -40,7 +41,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         loader: a ``DataLoader``, a dataset, or any collection of batches.
         criterion: a loss module or function that averages or sums over rows.
         params: parameters or parameter groups; by default all that are trainable. Groups may set
-            ``weight_decay``, ``decay_bias`` and ``l1``.
+            ``weight_decay``, ``decay_bias``, ``l1`` and the other options of the penalty.
         weight_decay: adds ``weight_decay / 2 * |p|^2`` for every parameter.
         decay_bias: False leaves biases out of weight decay.
         l1: adds ``l1 * |p|_1`` for every parameter but biases.
@@ -63,6 +64,11 @@ class ReuseCatalyst(torch.optim.Optimizer):
             certified when that is cheap or its estimate is in doubt; with False, only in doubt.
         feature_store: a frozen backbone runs once, and features that do not fit in memory go to a
             temporary file. This names the file's folder; False runs the backbone in every pass.
+        penalty_factor: multiplies ``weight_decay`` and ``l1``, for each column of the weights.
+        positive, lower_bounds, upper_bounds: keep the weights, but not the biases, within bounds.
+            Each is one value, or one for each column.
+        groups: a label for each column, or lists of columns. ``l1`` then multiplies the Euclidean
+            norm of each group's weights.
     """
 
     _paper: PaperSettings | None = None
@@ -91,6 +97,11 @@ class ReuseCatalyst(torch.optim.Optimizer):
         distributed: Any = None,
         certify: bool | None = None,
         feature_store: bool | str | os.PathLike = True,
+        penalty_factor: Any = None,
+        positive: Any = False,
+        lower_bounds: Any = None,
+        upper_bounds: Any = None,
+        groups: Any = None,
     ) -> None:
         settings = Settings(
             tol,
@@ -109,6 +120,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
             "weight_decay": check_number("weight_decay", weight_decay),
             "decay_bias": bool(decay_bias),
             "l1": check_number("l1", l1),
+            **column_options(penalty_factor, positive, lower_bounds, upper_bounds, groups),
         }
         # lr and momentum have no effect. They are there for schedulers and loggers to find.
         defaults = {**penalties, "lr": 1.0, "momentum": 0.0}
@@ -170,6 +182,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
                 stacklevel=2,
             )
         super().add_param_group(param_group)
+        self.param_groups[-1].update(plain(self.param_groups[-1]))
 
     @property
     def converged(self) -> bool:

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-import copy
 import math
+import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from torch_reuse._checks import check_count, check_number
-from torch_reuse._data.devices import free_memory
 from torch_reuse._fit.assemble import assemble
-from torch_reuse._fit.fit import Fit, make_passes
 from torch_reuse._fit.mistakes import check_model
-from torch_reuse._fit.parameters import Groups, Parameters, as_penalty, assign
+from torch_reuse._fit.parameters import Groups, Parameters, assign
+from torch_reuse._fit.path import Path
+from torch_reuse._fit.penalties import column_options
 from torch_reuse._fit.settings import Settings
-from torch_reuse._objective.objective import MOMENTS, Evaluation, Request, unflatten
+from torch_reuse._monitor import log_path, path_bar, summary_writer
+from torch_reuse._objective.objective import unflatten
 from torch_reuse._path_scores import Score, Scorer
-from torch_reuse._solver.costs import METRIC_BYTES
 from torch_reuse.framework._result import ConvergenceWarning, Result
-
-_SOLVERS_BYTES = 1 << 30
-_MOST_IN_FLIGHT = 4
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ def regularization_path(
     criterion: Callable[..., Tensor],
     weight_decays: Iterable[float] | float = 0.0,
     *,
-    l1s: Iterable[float] | float = 0.0,
+    l1s: Iterable[float] | float | Literal["auto"] = 0.0,
     validation: Iterable[Any] | torch.utils.data.Dataset | None = None,
     score: Score | None = None,
     decay_bias: bool = True,
@@ -73,6 +71,16 @@ def regularization_path(
     seed: int | None = None,
     unpack: Callable[[Any], Any] | None = None,
     distributed: Any = None,
+    grid_size: int = 100,
+    grid_ratio: float = 1e-3,
+    certify: bool | None = None,
+    feature_store: bool | str | os.PathLike = True,
+    writer: Any | str | os.PathLike | None = None,
+    penalty_factor: Any = None,
+    positive: Any = False,
+    lower_bounds: Any = None,
+    upper_bounds: Any = None,
+    groups: Any = None,
 ) -> PathResult:
     """Fit the model's trainable parameters for each penalty, and leave the best fit in the model.
 
@@ -81,33 +89,49 @@ def regularization_path(
 
     Args:
         weight_decays, l1s: the penalties, paired in order. A single number goes with every entry
-            of the other.
+            of the other. ``l1s="auto"`` takes ``grid_size`` strengths, evenly spaced in the
+            logarithm, from the least that zeroes every weight down to ``grid_ratio`` of it.
         validation: held-out data, in any form that ``loader`` may take.
         score: ``score(outputs, targets)`` over all validation rows, on the CPU; lower is better.
             If the rows have weights, they are a third argument. By default, the criterion.
         max_passes: the limit for each fit.
+        writer: a TensorBoard ``SummaryWriter`` or a log directory, for each penalty's outcome.
 
     The other arguments are those of :class:`ReuseCatalyst`.
     """
     check_model(model)
     check_count("max_passes", max_passes)
-    decays, lassos = _paired(weight_decays, l1s)
+    automatic = isinstance(l1s, str) and l1s == "auto"
+    decays, lassos = _paired(weight_decays, _grid(grid_size, grid_ratio) if automatic else l1s)
     if score is not None and validation is None:
         raise ValueError("score needs data to score; pass validation= as well")
+    options = column_options(penalty_factor, positive, lower_bounds, upper_bounds, groups)
 
-    def groups(decay: float, l1: float) -> Groups:
-        options = {"weight_decay": decay, "l1": l1, "decay_bias": decay_bias}
-        return lambda: [{"params": list(model.parameters()), **options}]
+    def one_group(decay: float, l1: float) -> Groups:
+        penalty = {"weight_decay": decay, "l1": l1, "decay_bias": decay_bias, **options}
+        return lambda: [{"params": list(model.parameters()), **penalty}]
 
-    settings = Settings(tol, cache_size, seed=seed)
-    shared = assemble(model, loader, criterion, groups(0, 0), settings, unpack, distributed)
-    problem = shared.problem
-    penalties = [Parameters(problem.model, groups(*p)) for p in zip(decays, lassos, strict=True)]
-    strongest_first = sorted(range(len(decays)), key=lambda i: (-lassos[i], -decays[i]))
-    with shared.working():
+    settings = Settings(tol, cache_size, seed=seed, certify=certify, feature_store=feature_store)
+    shared = assemble(model, loader, criterion, one_group(0, 0), settings, unpack, distributed)
+    problem, leads = shared.problem, shared.ranks.leads
+    with ExitStack() as stack:
+        stack.callback(lambda: problem.source.rest(keep=False))
+        log = stack.enter_context(summary_writer(writer if leads else None))
+        stack.enter_context(shared.working())
         scorer = None if validation is None else Scorer(shared, validation, score, unpack)
-        points, results = _Path(shared, penalties, max_passes).solve(strongest_first)
+        fits = Path(shared, max_passes)
+        if automatic:
+            top = fits.largest_l1(lambda l1: Parameters(problem.model, one_group(decays[0], l1)))
+            lassos = tuple(top * share for share in lassos)
+        penalties = [
+            Parameters(problem.model, one_group(*p)) for p in zip(decays, lassos, strict=True)
+        ]
+        strongest_first = sorted(range(len(decays)), key=lambda i: (-lassos[i], -decays[i]))
+        with path_bar(len(decays), leads) as ended:
+            points, results = fits.solve(penalties, strongest_first, ended)
         scores = None if scorer is None else scorer.scores(points)
+        if log is not None:
+            log_path(log, strongest_first, decays, lassos, results, scores)
     best = None if scores is None else _lowest(scores)
     trained = problem.objective.parameters
     assign(trained, points[-1 if best is None else best])
@@ -119,87 +143,11 @@ def regularization_path(
     return path
 
 
-@dataclass(frozen=True)
-class _Start:
-    """A pass that any penalty can start from, since an evaluation holds no penalty."""
-
-    request: Request
-    evaluation: Evaluation
-
-
-class _Path:
-    """Keeps a few fits in flight. When one ends, the next starts from the best point known."""
-
-    def __init__(self, shared: Fit, penalties: Sequence[Parameters], max_passes: int) -> None:
-        self._shared, self._penalties, self._max_passes = shared, penalties, max_passes
-        self._flying: dict[int, Fit] = {}
-        self._ended: dict[int, tuple[Tensor, Result]] = {}
-        # The first pass, then the latest accepted pass of each fit that is or was just in flight.
-        self._starts = {-1: _Start(*shared.first_pass())}
-
-    def solve(self, order: Sequence[int]) -> tuple[tuple[Tensor, ...], tuple[Result, ...]]:
-        make_passes(self._schedule(list(order)[::-1]))
-        points, results = zip(*(self._ended[index] for index in sorted(order)), strict=True)
-        return points, results
-
-    def _schedule(self, waiting: list[int]) -> Iterator[list[Fit]]:
-        self._launch(waiting.pop())
-        room = self._room()
-        while waiting or self._flying:
-            if waiting and len(self._flying) < room:
-                self._launch(waiting.pop())
-                continue
-            yield list(self._flying.values())
-            for index in list(self._flying):
-                self._review(index)
-
-    def _room(self) -> int:
-        """How many solvers fit in memory together."""
-        shared = self._shared
-        objective = shared.problem.objective
-
-        def count() -> int:
-            (cache,) = shared.loop.sample()
-            width = objective.size // objective.outputs
-            metric = min(3 * 8 * objective.outputs * width**2, 2 * METRIC_BYTES)
-            vectors = 8 * (60 * objective.size + 12 * cache.rows * objective.outputs)
-            # A solver that moves to float64 makes its own copy of the cache.
-            rows = 2 * sum(getattr(part.inputs, "nbytes", 0) for part in cache.parts)
-            budget = min(_SOLVERS_BYTES, (free_memory(objective.device) or math.inf) / 2)
-            return max(1, min(_MOST_IN_FLIGHT, int(budget / (metric + vectors + rows))))
-
-        return shared.ranks.lead(count)
-
-    def _launch(self, index: int) -> None:
-        # A shallow copy shares the problem, the sampler and the cache, and has its own solver.
-        fit = self._flying[index] = copy.copy(self._shared)
-        fit.parameters, fit.history = self._penalties[index], []
-        trained = fit.problem.objective.parameters
-        penalty = as_penalty(fit.parameters.strengths(trained), trained)
-        start = min(
-            self._starts.values(),
-            key=lambda start: start.evaluation.loss + penalty.value(start.request.point),
-        )
-        self._starts = {i: s for i, s in self._starts.items() if i in self._flying} | {index: start}
-        fit.start(start.request)
-        fit.advance(start.evaluation)
-        self._review(index)
-
-    def _review(self, index: int) -> None:
-        fit = self._flying[index]
-        assert fit.report is not None and fit.accepted is not None
-        # Curvature that a solver still trusts will do for a start, and saves a pass. The constant
-        # output is one solver's own business.
-        request, evaluation = fit.accepted
-        moments = evaluation.moments or self._starts[index].evaluation.moments
-        self._starts[index] = _Start(
-            replace(request, detail=MOMENTS, constant=None, newton=None),
-            replace(evaluation, moments=moments, at_constant=None, findings=None),
-        )
-        if not fit.running or len(fit.history) >= self._max_passes:
-            result = replace(fit.result(limited=True), passes=len(fit.history))
-            self._ended[index] = fit.report.point, result
-            del self._flying[index]
+def _grid(size: int, ratio: float) -> list[float]:
+    check_count("grid_size", size)
+    if check_number("grid_ratio", ratio, positive=True) > 1:
+        raise ValueError(f"grid_ratio must be at most 1, such as 1e-3; got {ratio!r}")
+    return [ratio ** (index / max(size - 1, 1)) for index in range(size)]
 
 
 def _strengths(name: str, given: Any) -> tuple[float, ...]:
@@ -249,7 +197,9 @@ def _warn_unless_converged(path: PathResult) -> None:
         warnings.warn(
             f"{len(failed)} of {len(path.results)} fits did not converge, first that with "
             f"weight_decay={path.weight_decays[first]:g} and l1={path.l1s[first]:g} ({status}). "
-            + advice,
+            + f"{advice} {path.results[first].diagnosis}".strip(),
             ConvergenceWarning,
             stacklevel=3,
         )
+    for diagnosis in {result.diagnosis for result in path.results if result.converged} - {""}:
+        warnings.warn(diagnosis, stacklevel=3)

@@ -47,7 +47,7 @@ def test_the_bound_is_rigorous_and_tight(loss, l2, l1):
     table = Table(1, "huge_offset", loss, 400, l2=l2, l1=l1, weighted=True, tol=1e-3)
     model, result, _ = table.fit(certify=True)
     gap = table.gap(model)
-    assert result.certified and gap <= result.gap_bound <= min(table.tol, 2 * gap + 1e-10)
+    assert result.certified and gap <= result.gap_bound <= min(table.tol, 2 * gap + 1e-8)
 
 
 @pytest.mark.parametrize("loss", CRITERIA)

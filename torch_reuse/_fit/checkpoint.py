@@ -15,7 +15,7 @@ from torch_reuse._data.sampling import Draw
 from torch_reuse._fit import records
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.paper_plan import PaperPlan
-from torch_reuse._fit.parameters import as_penalty
+from torch_reuse._fit.penalties import as_penalty
 from torch_reuse._fit.problem import ChangedRows
 from torch_reuse._fit.report import Report
 from torch_reuse._solver.state import State
@@ -141,7 +141,7 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     fit.strengths = [tuple(pair) for pair in saved["strengths"]]
     fit.held = records.unpack(saved["held"], objective.device)
     if ranks.leads and has_solver:
-        fit.solver = fit.new_solver(as_penalty(fit.strengths, objective.parameters))
+        fit.solver = fit.new_solver(as_penalty(fit.strengths, objective))
         fit.state = records.unpack(saved["solver"], objective.device, State)
     if recognised and report.status is Status.RUNNING:
         report = replace(report, request=replace(report.request, constant=None))

@@ -17,7 +17,8 @@ from torch_reuse._data.devices import plain_arithmetic
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._fit import diagnosis, records
 from torch_reuse._fit.paper_plan import MeanTarget, PaperPlan, follow_plan, plan_paper
-from torch_reuse._fit.parameters import Parameters, as_penalty, assign
+from torch_reuse._fit.parameters import Parameters, assign
+from torch_reuse._fit.penalties import Strength, as_penalty
 from torch_reuse._fit.problem import Problem, Watcher
 from torch_reuse._fit.report import Report, as_result
 from torch_reuse._fit.sampler import RowSampler
@@ -72,7 +73,7 @@ class Fit:
         self.layout: tuple[Any, ...] | None = None
         self.checksum = ""
         self.abandoned = False
-        self.strengths: list[tuple[float, float]] = []
+        self.strengths: list[Strength] = []
         self.history: list[Progress] = []
         self.observers: list[Callable[[Progress], None]] = []
         self.seconds = 0.0
@@ -214,7 +215,7 @@ class Fit:
         """Begin solving at the request's point, with the groups' present penalties."""
         ordered = self.problem.objective.parameters
         strengths = self.parameters.strengths(ordered)
-        penalty = as_penalty(strengths, ordered)
+        penalty = as_penalty(strengths, self.problem.objective)
         self.abandoned = True  # until it has taken in its first pass
         if self.ranks.leads:
             self.solver, self.state = self.new_solver(penalty), State(request)

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse._checks import check_number
-from torch_reuse._data.devices import wide_dtype
 from torch_reuse._data.fingerprint import tensor_hash
+from torch_reuse._fit.penalties import Strength, plain
 from torch_reuse._objective.objective import unflatten
-from torch_reuse._objective.penalty import ElasticNet, Penalty
 
 Groups = Callable[[], Sequence[dict[str, Any]]]
 
@@ -42,19 +41,20 @@ class Parameters:
             )
         self.strengths(trained)
 
-    def strengths(self, ordered: Sequence[Tensor]) -> list[tuple[float, float]]:
-        """The weight decay and the L1 strength of each parameter."""
+    def strengths(self, ordered: Sequence[Tensor]) -> list[Strength]:
+        """How each parameter is penalised."""
         biases = {
             id(p)
             for name, p in self._model.named_parameters()
             if "bias" in name.rsplit(".", 1)[-1].split("_")
         }
-        found = {}
+        found: dict[int, Strength] = {}
         for group in self._groups():
             l2, l1 = (check_number(name, group[name]) for name in ("weight_decay", "l1"))
+            of_weights = (l2, l1, options) if (options := plain(group)) else (l2, l1)
             for p in group["params"]:
                 found[id(p)] = (
-                    (l2 * bool(group["decay_bias"]), 0.0) if id(p) in biases else (l2, l1)
+                    (l2 * bool(group["decay_bias"]), 0.0) if id(p) in biases else of_weights
                 )
         return [found[id(p)] for p in ordered]
 
@@ -80,17 +80,6 @@ class Parameters:
         # Everything is queued before anything is read, so a device is waited for once.
         hashes = [tensor_hash(t) for t in fixed if t.numel() and t.layout == torch.strided]
         return repr([*map(int, hashes), *plain])
-
-
-def as_penalty(strengths: Sequence[tuple[float, float]], ordered: Sequence[Tensor]) -> Penalty:
-    wide = wide_dtype(ordered[0].device)
-    l2, l1 = (
-        torch.cat(
-            [p.new_full((p.numel(),), s, dtype=wide) for s, p in zip(each, ordered, strict=True)]
-        )
-        for each in zip(*strengths, strict=True)
-    )
-    return ElasticNet(l2, l1) if any(slope for _, slope in strengths) else Penalty(l2)
 
 
 def assign(parameters: Sequence[Tensor], point: Tensor) -> None:

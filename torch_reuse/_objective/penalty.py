@@ -22,9 +22,14 @@ class Penalty:
         return None
 
     @property
+    def growth(self) -> Tensor:
+        """Slopes of an L1 norm that the term is at least."""
+        return torch.zeros_like(self.l2)
+
+    @property
     def free(self) -> Tensor:
         """The coordinates that nothing penalises."""
-        return self.l2 == 0
+        return (self.l2 == 0) & (self.growth == 0)
 
     def term(self, point: Tensor) -> float:
         return 0.0
@@ -39,7 +44,29 @@ class Penalty:
 
     def face(self, point: Tensor, subgradient: Tensor) -> Tensor | None:
         """The coordinates that the term does not hold in place, or None for all."""
-        return None if self.smooth else (subgradient != 0) | (point != 0) | self.free
+        if self.smooth:
+            return None
+        pieces = self.pieces(point, -subgradient)
+        return (subgradient != 0) | (point != 0) if pieces is None else pieces[0] < pieces[1]
+
+    def pieces(self, point: Tensor, direction: Tensor) -> tuple[Tensor, Tensor] | None:
+        """If the term is piecewise linear, the ends of the piece that each coordinate moves along.
+
+        A coordinate on a kink has no piece unless it moves: both ends are then the kink.
+        """
+        return None
+
+    def hvp(self, point: Tensor, vector: Tensor) -> Tensor:
+        """The term's own curvature on the point's face."""
+        return torch.zeros_like(vector)
+
+    def stop(self, point: Tensor, step: Tensor) -> Tensor:
+        """The step, with the parts that pass a kink ended there."""
+        return self.project(point + step) - point
+
+    def project(self, point: Tensor) -> Tensor:
+        """The nearest point at which the term is finite."""
+        return self.prox(point, 0.0)
 
     def value(self, point: Tensor) -> float:
         return float((self.l2 * point) @ point) / 2 + self.term(point)
@@ -62,31 +89,3 @@ class Penalty:
     @cached_property
     def _least_l2(self) -> Tensor:
         return self.l2.min()
-
-
-@dataclass(frozen=True)
-class ElasticNet(Penalty):
-    """Adds ``sum(slopes * abs(x))``."""
-
-    slopes: Tensor
-    smooth = False
-
-    @property
-    def l1(self) -> Tensor:
-        return self.slopes
-
-    @property
-    def free(self) -> Tensor:
-        return (self.l2 == 0) & (self.l1 == 0)
-
-    def term(self, point: Tensor) -> float:
-        return float(self.l1 @ point.abs())
-
-    def change(self, point: Tensor, step: Tensor) -> float:
-        return float(self.l1 @ ((point + step).abs() - point.abs()))  # cancels less
-
-    def prox(self, point: Tensor, size: float) -> Tensor:
-        return point - point.clamp(-size * self.l1, size * self.l1)
-
-    def least_subgradient(self, point: Tensor, gradient: Tensor) -> Tensor:
-        return torch.where(point == 0, self.prox(gradient, 1.0), gradient + self.l1 * point.sign())

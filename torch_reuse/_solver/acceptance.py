@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torch_reuse._objective.penalty import Penalty
@@ -61,7 +62,7 @@ class Descent(Acceptance):
     def better_start(self, state: State, view: CacheView) -> Tensor | None:
         """The bias-only model beats most random starts."""
         best, baseline, penalty = state.incumbent, state.reference, self.metric.penalty
-        plain = baseline.point(view.cache.objective)
+        objective = view.cache.objective
 
         def rating(point: Tensor) -> float:
             value = view.at(point).value + penalty.value(point)
@@ -69,13 +70,17 @@ class Descent(Acceptance):
 
         if state.passes > 1:  # a small cache may have hidden that at first
             ahead = baseline.value + baseline.slack + tuning.CLEARLY * best.rounding < best.value
-            return plain if ahead and baseline.is_fitted and state.purpose == "step" else None
-        point, value = best.point, rating(best.point) if math.isfinite(best.value) else math.inf
-        if plain is not None:
-            return plain if value == math.inf or (point.any() and rating(plain) < value) else None
+            due = ahead and baseline.is_fitted and baseline.feasible and state.purpose == "step"
+            return baseline.point(objective, penalty) if due else None
+        plain, point = baseline.point(objective, penalty), penalty.project(best.point)
+        moved = not (penalty.smooth or torch.equal(point, best.point))
+        point = point if moved else best.point
+        value = rating(point) if moved or math.isfinite(best.value) else math.inf
+        if plain is not None and (value == math.inf or (point.any() and rating(plain) < value)):
+            return plain
         # Zero is a saddle point of most networks, so only shrink, and only while that helps hugely.
-        for _ in range(tuning.MOST_SHRINKS):
-            smaller = view.cache.objective.representable(point / 10)
+        for _ in range(tuning.MOST_SHRINKS if plain is None else 0):
+            smaller = objective.representable(penalty.project(point / 10))
             if value < math.inf and rating(smaller) > value - tuning.SHRINK_GAIN * abs(value):
                 break
             point, value = smaller, rating(smaller)

@@ -113,7 +113,9 @@ class APP:
 
     def _try(self, state: State, point: Tensor, view: CacheView) -> State:
         """Request a pass at a point, rounded as the model would store it."""
-        point = self.objective.representable(point, self.metric.moments(state, view))
+        point = self.objective.representable(
+            self.penalty.project(point), self.metric.moments(state, view)
+        )
         stuck = torch.equal(point, state.incumbent.point)
         return self.stopping.on_failure(state, stuck, view) or self._request(state, point, view)
 

@@ -26,6 +26,7 @@ class Baseline:
         decay: the penalty on the constant, or None if the model cannot move it.
         centred: only differences between outputs matter, so their mean stays at 0.
         radius: of the trust region.
+        feasible: whether the bounds, if any, allow weights of zero.
     """
 
     trial: Tensor | None
@@ -36,6 +37,7 @@ class Baseline:
     slack: float = math.inf
     radius: float = tuning.BASELINE_RADIUS
     settled: bool = False
+    feasible: bool = True
 
     @staticmethod
     def from_cache(view: CacheView, penalty: Penalty, point: Tensor) -> Baseline:
@@ -58,7 +60,8 @@ class Baseline:
             rough = rough._step(float(terms[0]), *terms[1:].reshape(2, -1))
             if rough.slack <= tuning.ROUGH_BASELINE * abs(rough.value) < math.inf:
                 break
-        return Baseline(rough.trial, rough.best, decay, rough.centred)
+        feasible = penalty.term(torch.zeros_like(point)) < math.inf
+        return Baseline(rough.trial, rough.best, decay, rough.centred, feasible=feasible)
 
     @property
     def is_fitted(self) -> bool:
@@ -106,18 +109,18 @@ class Baseline:
         linear = isinstance(view.cache.objective, LinearObjective)
         return self if linear else replace(self, trial=_mean_output(view, point))
 
-    def point(self, objective: Objective) -> Tensor | None:
+    def point(self, objective: Objective, penalty: Penalty) -> Tensor | None:
         """The parameters that give the constant, if the model is linear."""
         if not isinstance(objective, LinearObjective):
             return None
         weights = objective.zeros(objective.outputs, objective.width)
-        return objective.representable(objective.join(weights, self.best))
+        return objective.representable(penalty.project(objective.join(weights, self.best)))
 
     def scale(self, objective: float) -> float:
         """How far ``objective`` lies below the baseline, or 0 while that is unknown."""
         if not self.settled:
             return 0.0
-        if not self.is_fitted:  # the model may be unable to match the constant
+        if not (self.is_fitted and self.feasible):  # the model may be unable to match the constant
             return abs(self.value - objective)
         return max(self.value - 2 * self.slack - objective, 0.0)
 

@@ -51,19 +51,17 @@ class Certifier:
 
         Under L1 alone, the optimum's penalty is at most ``budget``.
         """
-        l2, l1, size = self.penalty.l2, self.penalty.l1, slope.abs()
+        l2, l1, size = self.penalty.l2, self.penalty.growth, slope.abs()
         charge, rest = (size**2 / (2 * l2)).where(l2 > 0, 0).sum(), size * (l2 == 0)
         if not rest.any():
             return float(charge)
-        if l1 is None:
-            return math.inf
-        return float(charge + rest @ point.abs() + (rest / l1).where(rest > 0, 0).max() * budget)
+        ratio = float((rest / l1).where(rest > 0, 0).max())
+        return ratio if ratio == math.inf else float(charge + rest @ point.abs()) + ratio * budget
 
     @property
     def needs_factoring(self) -> bool:
         """Whether some weight's penalty does not bound it."""
-        l2, l1 = self.penalty.l2, self.penalty.l1
-        return not self.objective.split(l2 if l1 is None else l2 + l1)[0].all()
+        return not self.objective.split(self.penalty.l2 + self.penalty.growth)[0].all()
 
     def forecast(self, state: State) -> float:
         """About the bound that a step in the bias alone would give."""
@@ -114,7 +112,9 @@ class Certifier:
             step = -hessian.solve(gradient)
             decrease = -float(gradient @ step) / 2
         else:
-            step, decrease = composite_step(point, gradient, hessian.curve, hessian, penalty)
+            step, decrease = composite_step(
+                point, gradient, hessian.multiply, hessian, penalty, accurate=True
+            )
         if not decrease <= target:
             return state, Outcome(step=step, decrease=decrease)
         # The rounding of the step, and of the predictors, is carried into every sum.

@@ -93,12 +93,12 @@ class Convergence(Stopping):
             enough = tuning.DOUBTFUL * target
             second, vanishing = decrement.estimate(self.metric.at(state, view), enough)
             if self._newton_cost < math.inf and (
-                (vanishing and self.unpenalised) or decrement.looks_collinear()
+                (vanishing and not self._bounded_by_penalty) or decrement.looks_collinear()
             ):
                 return self._by_newton(state, view)
             if second <= target:
                 return replace(state, status=Status.CONVERGED, gap=max(state.gap, second)), True
-            if self.certifier is None or (self._newton_cost == math.inf and self.unpenalised):
+            if self._newton_cost == math.inf and not self._bounded_by_penalty:
                 if state.gap <= tuning.BEYOND_DOUBT * target:
                     kinked = self._looks_kinked(state, view)
                     return replace(
@@ -180,11 +180,12 @@ class Convergence(Stopping):
     ) -> State:
         """Request a pass in float64; by default at the best point."""
         memory, best = state.stopping, state.incumbent
-        point = best.point if point is None else self.objective.representable(point, best.moments)
+        if point is not None:
+            point = self.objective.representable(self.penalty.project(point), best.moments)
         newton = Newton(design=self.unpenalised and memory.null is None) if state.exact else None
         request = replace(
             state.request,
-            point=point,
+            point=best.point if point is None else point,
             detail=MOMENTS,
             constant=state.reference.request,
             precise=True,

@@ -118,7 +118,7 @@ class LinearCurvature(Curvature):
         if self._form == "low_rank":  # leading directions hardly depend on the rows' weights
             self.drift_limit = 1.0
         self._dtype = objective.wide if precise else torch.float32
-        self._decay = float(l2[0])
+        self._decay = objective.split(l2)[0][0]
         self._bias_decay = float(l2[-1]) if objective.has_bias else 0.0
         # A constant column has no spread, yet needs a scale.
         size = moments.total[:, None] * torch.where(moments.mean == 0, 1, moments.mean**2)

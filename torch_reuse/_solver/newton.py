@@ -17,6 +17,7 @@ from torch_reuse._solver.state import Iterate
 
 # In units of rounding, for columns of unit length. QR leaves less than this of exact collinearity.
 _NULL = 256
+_FLAT = 1e-10  # a real slope along such a direction still gives a long step
 _INVOLVED = 1e-7  # a column with a smaller part in a null vector is there by rounding
 _LARGEST_BLOCK, _MOST_VALUES = 2048, 1 << 24  # the SVD takes seconds; the roots take 128 MiB
 # Beside a float32 product's operations: one of QR's, the SVD's for each cube, and one dual value's.
@@ -38,7 +39,7 @@ class Hessian(Metric):
     """``root.T @ root + diag(l2)``, block by block. Without the weights unless ``whole``.
 
     Columns are scaled to unit length, and ``damping`` is a share of that. Directions of no
-    curvature count as having 1, so that the gradient's rounding is not blown up into a step.
+    curvature count as having a little, so that the gradient's rounding is not blown up into a step.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Hessian(Metric):
         unit = torch.linalg.qr(stacked * (self._face / self._scale)[:, None], mode="r").R
         _, singular, self._axes = torch.linalg.svd(unit)
         self._null = singular < _NULL * torch.finfo(root.dtype).eps
-        self._values = singular.square().masked_fill(self._null, 1) + damping
+        self._values = singular.square().masked_fill(self._null, _FLAT) + damping
 
     def _split(self, vector: Tensor) -> Tensor:
         weights, bias = self._objective.split(vector)
@@ -77,10 +78,6 @@ class Hessian(Metric):
 
     def multiply(self, vector: Tensor) -> Tensor:
         return self._apply(vector, self._scale, self._values)
-
-    def curve(self, vector: Tensor) -> Tensor:
-        """The product with the Hessian itself, which may be singular."""
-        return self._apply(vector, self._scale, self._values.masked_fill(self._null, 0))
 
     def solve(self, vector: Tensor) -> Tensor:
         return self._apply(vector, self._face / self._scale, 1 / self._values)

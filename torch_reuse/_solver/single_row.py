@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_reuse import _kernels
 from torch_reuse._kernels.single_row import single_row_steps
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.penalty import ElasticNet, Penalty
 from torch_reuse._solver.batches import draw_weights
 from torch_reuse._solver.svrg import SubProblem
 
@@ -25,7 +24,7 @@ def compiled_epoch(
         return None
     x = rows.inputs
     too_wide = x.strided is None and len(x) * objective.width > _MOST_EXPANDED_VALUES
-    if too_wide or type(penalty) not in (Penalty, ElasticNet):
+    if too_wide or not (penalty.smooth or penalty.l1 is not None):
         return None
     weight = draw_weights(cache) if rows.weight is None else draw_weights(cache) * rows.weight
     form = objective.loss.kernel_form(rows.targets, weight, differences=True)

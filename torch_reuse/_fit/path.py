@@ -1,0 +1,134 @@
+"""Fits many penalties on one cache, and shares their passes over the data."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torch_reuse._data.devices import free_memory
+from torch_reuse._fit.fit import Fit, make_passes
+from torch_reuse._fit.parameters import Parameters
+from torch_reuse._fit.penalties import as_penalty
+from torch_reuse._objective.objective import MOMENTS, Evaluation, Request
+from torch_reuse._solver.costs import METRIC_BYTES
+from torch_reuse.framework._result import Result
+
+_SOLVERS_BYTES = 1 << 30
+_MOST_IN_FLIGHT = 4  # more cost more arithmetic than they save reading
+_CRUSHING = 1e30  # an L1 strength that no gradient overcomes
+_STRENGTH_ACCURACY = 1e-7  # relative; about the rounding of a float32 gradient
+
+
+@dataclass(frozen=True)
+class _Start:
+    """A pass that any penalty can start from, since an evaluation holds no penalty."""
+
+    request: Request
+    evaluation: Evaluation
+
+
+class Path:
+    """Keeps a few fits in flight. When one ends, the next starts from the best point known."""
+
+    def __init__(self, shared: Fit, max_passes: int) -> None:
+        self._shared, self._max_passes = shared, max_passes
+        self._penalties: Sequence[Parameters] = ()
+        self._flying: dict[int, Fit] = {}
+        self._ended: dict[int, tuple[Tensor, Result]] = {}
+        # The first pass, then the latest accepted pass of each fit that is or was just in flight.
+        self._starts = {-1: _Start(*shared.first_pass())}
+
+    def solve(
+        self, penalties: Sequence[Parameters], order: Sequence[int], on_end: Callable[[], object]
+    ) -> tuple[tuple[Tensor, ...], tuple[Result, ...]]:
+        self._penalties, self._on_end = penalties, on_end
+        make_passes(self._schedule(list(order)[::-1]))
+        points, results = zip(*(self._ended[index] for index in sorted(order)), strict=True)
+        return points, results
+
+    def largest_l1(self, with_l1: Callable[[float], Parameters]) -> float:
+        """The least L1 strength that holds every penalised weight at zero, or at its bound."""
+        self.solve([with_l1(_CRUSHING)], [0], lambda: None)
+        start, objective = self._starts[0], self._shared.problem.objective
+        penalty = as_penalty(with_l1(1.0).strengths(objective.parameters), objective)
+        point = start.request.point
+        gradient = (start.evaluation.gradient + penalty.l2 * point) * (penalty.growth > 0)
+        low, high = -math.log(_CRUSHING), math.log(_CRUSHING)
+        while high - low > _STRENGTH_ACCURACY:  # bisection serves every penalty alike
+            middle = (low + high) / 2
+            moves = penalty.least_subgradient(point, gradient / math.exp(middle)).any()
+            low, high = (middle, high) if moves else (low, middle)
+        return math.exp(high + _STRENGTH_ACCURACY) if low > -math.log(_CRUSHING) else 0.0
+
+    def _schedule(self, waiting: list[int]) -> Iterator[list[Fit]]:
+        self._launch(waiting.pop())
+        room = self._room()
+        while waiting or self._flying:
+            if waiting and len(self._flying) < room:
+                self._launch(waiting.pop())
+                continue
+            yield list(self._flying.values())
+            for index in list(self._flying):
+                self._review(index)
+
+    def _room(self) -> int:
+        """How many fits share a pass.
+
+        A fit that starts from its finished neighbour needs least arithmetic, so they share only
+        where reading the data costs more than that, and as far as their solvers fit in memory.
+        """
+        shared = self._shared
+        objective = shared.problem.objective
+
+        def count() -> int:
+            (cache,) = shared.loop.sample()
+            width = objective.size // objective.outputs
+            metric = min(3 * 8 * objective.outputs * width**2, 2 * METRIC_BYTES)
+            vectors = 8 * (60 * objective.size + 12 * cache.rows * objective.outputs)
+            # A solver that moves to float64 makes its own copy of the cache.
+            rows = 2 * sum(getattr(part.inputs, "nbytes", 0) for part in cache.parts)
+            budget = min(_SOLVERS_BYTES, (free_memory(objective.device) or math.inf) / 2)
+            return max(1, min(_MOST_IN_FLIGHT, int(budget / (metric + vectors + rows))))
+
+        def read_in_place() -> bool:
+            source = shared.problem.source
+            sliced = source.fixed and source.large_reads and not source.lazy
+            return sliced and objective.device.type == "cpu"
+
+        return 1 if all(shared.ranks.each(read_in_place)) else shared.ranks.lead(count)
+
+    def _launch(self, index: int) -> None:
+        # A shallow copy shares the problem, the sampler and the cache, and has its own solver.
+        fit = self._flying[index] = copy.copy(self._shared)
+        fit.parameters, fit.history = self._penalties[index], []
+        trained = fit.problem.objective.parameters
+        penalty = as_penalty(fit.parameters.strengths(trained), fit.problem.objective)
+        start = min(
+            self._starts.values(),
+            key=lambda start: start.evaluation.loss + penalty.value(start.request.point),
+        )
+        self._starts = {i: s for i, s in self._starts.items() if i in self._flying} | {index: start}
+        fit.start(start.request)
+        fit.advance(start.evaluation)
+        self._review(index)
+
+    def _review(self, index: int) -> None:
+        fit = self._flying[index]
+        assert fit.report is not None and fit.accepted is not None
+        # Curvature that a solver still trusts will do for a start, and saves a pass. The constant
+        # output is one solver's own business.
+        request, evaluation = fit.accepted
+        moments = evaluation.moments or self._starts[index].evaluation.moments
+        self._starts[index] = _Start(
+            replace(request, detail=MOMENTS, constant=None, newton=None),
+            replace(evaluation, moments=moments, at_constant=None, findings=None),
+        )
+        if not fit.running or len(fit.history) >= self._max_passes:
+            result = replace(fit.result(limited=True), passes=len(fit.history))
+            self._ended[index] = fit.report.point, result
+            del self._flying[index]
+            self._on_end()

@@ -1,0 +1,131 @@
+"""From the options of parameter groups to one penalty on the flat vector of parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_reuse._objective.objective import Objective
+from torch_reuse._objective.penalty import Penalty
+from torch_reuse._objective.sparsity import Bounded, ElasticNet, GroupLasso
+
+# Options with an entry for each column, and what a bias, or a parameter without them, gets.
+BY_COLUMN = {"penalty_factor": 1.0, "lower_bounds": -math.inf, "upper_bounds": math.inf}
+OPTIONS = ("penalty_factor", "positive", "lower_bounds", "upper_bounds", "groups")
+# A parameter's weight decay and L1 strength, then those options if it has any.
+Strength = tuple[Any, ...]
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, list | tuple | range):
+        return [_listed(one) for one in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def plain(options: dict[str, Any]) -> dict[str, Any]:
+    """The options above that are set, as lists, which a checkpoint can hold and compare."""
+    given = {name: options[name] for name in OPTIONS if options.get(name) is not None}
+    found = {name: _listed(value) for name, value in given.items()}
+    return {name: value for name, value in found.items() if value is not False}
+
+
+def column_options(*values: Any) -> dict[str, Any]:
+    """The same for arguments in the order of ``OPTIONS``."""
+    return plain(dict(zip(OPTIONS, values, strict=True)))
+
+
+def _entries(name: str, given: Any, parameter: Tensor, transposed: bool) -> Tensor:
+    """One float64 for each entry of the parameter."""
+    like = parameter.T if transposed else parameter
+    try:
+        values = torch.tensor(given, dtype=torch.float64, device="cpu")
+        if values.ndim == 1 and like.ndim and len(values) != like.shape[-1]:
+            raise ValueError
+        values = values.expand(like.shape)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"{name} needs one number, or one for each of the weight's {like.shape[-1]} columns; "
+            f"got {str(given)[:60]}"
+        ) from None
+    if values.isnan().any():
+        raise ValueError(f"{name} holds NaN. For a column without a bound, use infinity")
+    return (values.T if transposed else values).reshape(-1)
+
+
+def _labels(given: Any, parameter: Tensor, transposed: bool) -> Tensor:
+    """Each entry's group, from labels or from lists of columns. Others are groups of their own."""
+    width = parameter.shape[0 if transposed else -1]
+    if not isinstance(given, list):
+        raise ValueError(
+            f"groups needs a label for each column, or lists of columns; got {given!r}"
+        )
+    if all(isinstance(one, list) for one in given):
+        pairs = [(int(column), -1 - label) for label, one in enumerate(given) for column in one]
+        found = dict(pairs)
+        if len(found) < len(pairs) or not found.keys() <= set(range(width)):
+            raise ValueError(f"groups must list columns from 0 to {width - 1}, each at most once")
+        given = [found.get(column, column) for column in range(width)]
+    numbers: dict[Any, int] = {}
+    labels = [numbers.setdefault(label, len(numbers)) for label in given]
+    return _entries("groups", labels, parameter, transposed).long()
+
+
+def _inwards(bounds: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
+    """The nearest values that the model can hold without crossing the bounds."""
+    held = bounds.to(dtype)
+    crossed = (held - bounds) * math.copysign(1, towards) < 0
+    return held.nextafter(torch.full_like(held, towards)).where(crossed, held).double()
+
+
+def _columns(strength: Strength, parameter: Tensor, transposed: bool) -> dict[str, Tensor]:
+    l2, l1, options = (*strength, {})[:3]
+    factor, lower, upper = (
+        _entries(name, options.get(name, default), parameter, transposed)
+        for name, default in BY_COLUMN.items()
+    )
+    positive = _entries("positive", options.get("positive", False), parameter, transposed)
+    lower = lower.where(positive == 0, lower.clamp(min=0))
+    if not (factor.isfinite() & (factor >= 0)).all():
+        raise ValueError("penalty_factor must be finite and at least 0")
+    if ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
+        raise ValueError("a lower bound (0 under positive=True) lies above its upper bound")
+    upper = _inwards(upper, parameter.dtype, -math.inf)
+    lower = _inwards(lower, parameter.dtype, math.inf).minimum(upper)
+    labels = torch.arange(parameter.numel(), device="cpu")
+    if "groups" in options:
+        labels = _labels(options["groups"], parameter, transposed)
+    return {"l2": l2 * factor, "l1": l1 * factor, "lower": lower, "upper": upper, "labels": labels}
+
+
+def as_penalty(strengths: Sequence[Strength], objective: Objective) -> Penalty:
+    """``strengths`` has an entry for each of the objective's parameters."""
+    pairs = list(zip(strengths, objective.parameters, strict=True))
+    if all(len(strength) == 2 for strength in strengths):  # spares a large model the host's copies
+        l2, l1 = (
+            torch.cat([p.new_full((p.numel(),), s[i], dtype=objective.wide) for s, p in pairs])
+            for i in range(2)
+        )
+        return ElasticNet(l2, l1) if any(slope for _, slope in strengths) else Penalty(l2)
+    transposed = getattr(getattr(objective, "head", None), "transposed", False)
+    parts = [_columns(strength, p, transposed and p.ndim == 2) for strength, p in pairs]
+    for index, part in enumerate(parts):
+        part["labels"] = part["labels"] * len(parts) + index
+    l2, l1, lower, upper, labels = (torch.cat([part[name] for part in parts]) for name in parts[0])
+    _, groups, sizes = labels.unique(return_inverse=True, return_counts=True)
+    bounded, grouped = lower.isfinite().any() or upper.isfinite().any(), (sizes > 1).any()
+
+    def placed(*tensors: Tensor) -> list[Tensor]:
+        return [tensor.to(objective.wide).to(objective.device) for tensor in tensors]
+
+    if grouped and l1.any():
+        if bounded:
+            raise ValueError("groups cannot be combined with bounds or positive; leave one out")
+        l2, means = placed(l2, groups.bincount(l1) / sizes)
+        return GroupLasso(l2, groups.to(objective.device), means)
+    if bounded:
+        return Bounded(*placed(l2, l1, lower, upper))
+    return ElasticNet(*placed(l2, l1)) if l1.any() else Penalty(*placed(l2))
