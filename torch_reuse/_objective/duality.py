@@ -141,7 +141,7 @@ class _Softmax(Dual):
         return self.residual + self._scale * change, self._gap + divergence.sum()
 
     def roots(self) -> Tensor:
-        others = self._p[:, None, :] * (1 - torch.eye(self._p.shape[1]).to(self._p))
+        others = self._p[:, None, :] * (1 - torch.ones_like(self._p[0]).diag())
         centred = torch.diag_embed(others.sum(2)) - others
         return (self._scale * (self._mass * self._p).sqrt()[:, :, None] * centred)[None]
 
