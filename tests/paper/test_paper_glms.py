@@ -2,7 +2,7 @@
 
 import re
 import runpy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,6 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_reuse import ConvergenceWarning, ReuseCatalyst, losses
-from torch_reuse._fit import fit as fit_module
-from torch_reuse._objective.penalty import Penalty
 
 
 def small(loss, **changes):
@@ -123,31 +121,30 @@ def test_weights_that_nothing_bounds_are_refused(free, message):
         fit(case, model, params=groups, decay_bias=free == "weight")
 
 
-@dataclass(frozen=True)
-class NonNegative(Penalty):
-    smooth = False
-
-    def term(self, point):
-        return 0.0 if (point >= 0).all() else np.inf
-
-    def prox(self, point, size):
-        return point.clamp(min=0)
-
-    def least_subgradient(self, point, gradient):
-        return gradient.where(point > 0, gradient.clamp(max=0))
-
-
-def test_a_penalty_needs_only_its_proximal_operator(monkeypatch):
-    case, plain = small("squared"), fit_module.as_penalty
-    monkeypatch.setattr(fit_module, "as_penalty", lambda *given: NonNegative(plain(*given).l2))
-    model = case.model()
-    nn.utils.vector_to_parameters(torch.ones(5).double(), model.parameters())
-    fit(case, model, cache_size=100, tol=1e-10)
-    A = np.r_[np.c_[case.X, np.ones(300)], np.sqrt(150 * case.l2) * np.eye(5)]
-    expected = lsq_linear(A, np.r_[case.y, np.zeros(5)], (0, np.inf), "bvls").x
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_bounds_match_scipy_from_a_start_outside_them(dtype):
+    case, lower, upper = small("squared", decay_bias=False), -0.1, 0.3
+    model = case.model(dtype)
+    nn.init.ones_(model.weight)
+    fit(case, model, cache_size=100, tol=1e-10, lower_bounds=lower, upper_bounds=upper)
+    A = np.r_[np.c_[case.X, np.ones(300)], np.sqrt(150 * case.l2) * np.eye(4, 5)]
+    bounds = [*[lower] * 4, -np.inf], [*[upper] * 4, np.inf]
+    expected = lsq_linear(A, np.r_[case.y, np.zeros(4)], bounds, "bvls")
     found = nn.utils.parameters_to_vector(model.parameters()).detach().numpy()
-    np.testing.assert_allclose(found, expected, atol=1e-5)
-    assert (found == 0).any()
+    np.testing.assert_allclose(found, expected.x, atol=1e-5)
+    assert expected.active_mask.any()
+
+
+def test_groups_meet_their_optimality_conditions():
+    case, l1 = small("poisson", l2=1.0), 1.0
+    model, _ = fit(case, cache_size=200, tol=1e-10, l1=l1, groups=[0, 1, 1, 2])
+    X, y = case.tensors()
+    case.criterion()(model(X), y).backward()
+    weights = model.weight.detach()[0]
+    slopes = model.weight.grad[0] + case.l2 * weights
+    for w, slope in zip(weights.split([1, 2, 1]), slopes.split([1, 2, 1]), strict=True):
+        assert (slope + l1 * w / w.norm()).norm() < 1e-4 if w.any() else slope.norm() <= l1
+    assert weights.any() and not weights.all()
 
 
 def test_the_example_reuses_few_rows_at_no_cost_in_passes(tmp_path, monkeypatch, capsys):

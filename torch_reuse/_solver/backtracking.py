@@ -1,4 +1,4 @@
-"""Parts for the paper's form when L is a guess: an epoch that goes uphill doubles L and λ.
+"""Which points the paper's form accepts. If L is a guess, an epoch that climbs doubles L and λ.
 
 The sequence has 8L/λ rows, so it stays as it is.
 """
@@ -55,27 +55,36 @@ class InflatedTerm(ProximalTerm):
 
 
 @dataclass(frozen=True)
-class Backtracking(Acceptance):
+class WithinBounds(Acceptance):
+    """Accepts every step, once a start outside the penalty's bounds has been moved inside."""
+
     penalty: Penalty
 
+    def better_start(self, state: State, view: CacheView) -> Tensor | None:
+        start = state.incumbent.point
+        if state.passes > 1 or self.penalty.term(start) < math.inf:
+            return None
+        return view.cache.objective.representable(self.penalty.project(start))
+
+
+class Backtracking(WithinBounds):
     def anchor(self, state: State, trial: Iterate) -> Iterate:
         best = state.incumbent
         if trial is best or state.purpose != "step":
             return best
         # An epoch must descend. Momentum may climb, though not above where the fit began.
         limit = (state.history.anchor or best).value if state.epoch else state.ceiling
-        return trial if trial.value <= limit + best.rounding + trial.rounding < math.inf else best
+        low_enough = trial.value <= limit + best.rounding + trial.rounding
+        return trial if trial.is_finite and low_enough else best
 
     def retreat(self, state: State, trial: Iterate) -> tuple[State, Tensor | None]:
         return _restarted(state, _GROWTH * inflation(state)), None
 
     def better_start(self, state: State, view: CacheView) -> Tensor | None:
         """The bias-only model, whose curvature is about the one that was guessed."""
-        plain = state.reference.point(view.cache.objective) if state.passes == 1 else None
+        best, penalty = state.incumbent, self.penalty
+        plain = state.reference.point(view.cache.objective, penalty) if state.passes == 1 else None
         if plain is None:
-            return None
-        here, there = (
-            view.at(point).value + self.penalty.value(point)
-            for point in (state.incumbent.point, plain)
-        )
-        return None if state.incumbent.is_finite and here <= there else plain
+            return super().better_start(state, view)
+        here, there = (view.at(at).value + penalty.value(at) for at in (best.point, plain))
+        return None if best.is_finite and here <= there else plain

@@ -11,9 +11,8 @@ from torch import Tensor
 from torch_reuse._objective.objective import Objective
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver import tuning
-from torch_reuse._solver.acceptance import Acceptance
 from torch_reuse._solver.app import APP
-from torch_reuse._solver.backtracking import Backtracking, InflatedTerm, inflation
+from torch_reuse._solver.backtracking import Backtracking, InflatedTerm, WithinBounds, inflation
 from torch_reuse._solver.epochs import Epochs
 from torch_reuse._solver.extrapolation import Momentum, Nesterov, RestartedNesterov
 from torch_reuse._solver.proximal import ProximalTerm
@@ -67,7 +66,7 @@ def paper_solver(
         inner=inner,
         noise=noise,
         extrapolation=nesterov(Momentum(decay, prox), penalty, inner.step_size),
-        acceptance=Backtracking(penalty) if guessed else Acceptance(),
+        acceptance=Backtracking(penalty) if guessed else WithinBounds(penalty),
         stopping=stopping,
     )
 
