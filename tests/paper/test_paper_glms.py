@@ -112,13 +112,19 @@ def test_l1_with_a_free_bias_matches_scikit_learn_and_its_zeros(batch_size):
     assert 0 < (weights == 0).sum() < 4 and ((weights == 0) == (peer.coef_ == 0)).all()
 
 
-@pytest.mark.parametrize(("free", "message"), [("weight", "every weight"), ("both", "some param")])
-def test_weights_that_nothing_bounds_are_refused(free, message):
-    case = small("logistic")
-    model = case.model()
-    groups = [{"params": [model.weight], "weight_decay": 0}, {"params": [model.bias]}]
+def test_an_unpenalised_column_gets_a_true_bound():
+    case, factors = small("squared", decay_bias=False), np.array([0.0, 1, 2, 1])
+    model, result = fit(case, penalty_factor=factors, tol=1e-8)
+    A = np.r_[np.c_[case.X, np.ones(300)], np.sqrt(150 * case.l2 * factors[:, None]) * np.eye(4, 5)]
+    optimum = np.linalg.lstsq(A, np.r_[case.y, np.zeros(4)], rcond=None)[1][0] / 300
+    assert result.objective - optimum <= 1.001 * result.gap_bound * (case.y.var() - optimum)
+
+
+@pytest.mark.parametrize(("decayed", "message"), [(1, "so large a model"), (0, "some parameter")])
+def test_a_gap_that_nothing_can_bound_is_refused(decayed, message):
+    case = make_case(rows=4, width=20_000, decay_bias=False)
     with pytest.raises(ValueError, match=message):
-        fit(case, model, params=groups, decay_bias=free == "weight")
+        fit(case, penalty_factor=1.0 * (np.arange(20_000) < decayed))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -20,6 +20,7 @@ from torch_reuse._objective.penalty import Penalty
 from torch_reuse._objective.pointwise import Formula
 from torch_reuse._solver.app import APP
 from torch_reuse._solver.epochs import EPOCHS, STEPS_PER_CONDITION, Epochs
+from torch_reuse._solver.newton import newton_cost
 from torch_reuse._solver.paper import least_decay, paper_solver
 from torch_reuse.framework import Loop
 
@@ -139,4 +140,12 @@ def follow_plan(
         batch_size=settings.paper.batch_size,
     )
     guessed = plan.guess is not None or not isinstance(problem.objective, LinearObjective)
-    return paper_solver(problem.objective, penalty, settings.tol, loop, inner, guessed)
+    solver = paper_solver(problem.objective, penalty, settings.tol, loop, inner, guessed)
+    certifier = solver.stopping.certifier
+    cost = newton_cost(certifier.objective, size) if certifier and certifier.needs_factoring else 0
+    if cost == math.inf:
+        raise ValueError(
+            "the paper's form cannot bound the gap of so large a model if some weights have no "
+            "penalty. Give every weight a little weight_decay, or use ReuseCatalyst itself"
+        )
+    return solver

@@ -73,12 +73,16 @@ class Certifier:
         slope = self.penalty.least_subgradient(best.point, gradient)
         return self._charge(best.point, slope, abs(best.value))
 
-    def start(self, state: State, target: float) -> tuple[State, Outcome | None]:
-        """The step is in all parameters if the best point has their Hessian."""
+    def start(
+        self, state: State, target: float, whole: bool = False
+    ) -> tuple[State, Outcome | None]:
+        """The step is in all parameters if ``whole``, or if the best point has their Hessian."""
         best = state.incumbent
         if best.root is not None:
             loss_gradient = best.gradient - self.penalty.l2 * best.point
             return self._take_step(state, Newton(), loss_gradient, best.root, target)
+        if whole:
+            return self._request(state, Newton()), None
         step = None if self.objective.has_bias else torch.zeros_like(best.point)
         return self._request(state, Newton(whole=False, step=step)), None
 

@@ -124,7 +124,7 @@ class Nesterov(Extrapolation):
 
 
 class RestartedNesterov(Nesterov):
-    """For a free bias, along which the objective may curve far less than μ. ``v`` is the centre."""
+    """Without decay everywhere, the objective may curve far less than μ. ``v`` is the centre."""
 
     def centre(self, state: State, anchor: Iterate) -> Tensor:
         assert state.history.v is not None

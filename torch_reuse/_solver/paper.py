@@ -40,12 +40,6 @@ def paper_solver(
 ) -> APP:
     """APP-SVRG-Reuse: Euclidean. It has a safeguard only if L is a guess."""
     decay, prox = least_decay(penalty), inner.prox
-    stopping = StrongConvexity(objective, penalty, tol, decay, inner.smoothness, prox)
-    if stopping.certifier and stopping.certifier.needs_factoring:
-        raise ValueError(
-            "the paper's form needs weight_decay or l1 on every weight; only the bias may be free. "
-            "Use ReuseCatalyst itself for this penalty"
-        )
 
     def noise(state: State, solution: Tensor) -> Tensor:
         """By default, as much as leaves the gradient small enough for the bound to reach tol."""
@@ -67,7 +61,7 @@ def paper_solver(
         noise=noise,
         extrapolation=nesterov(Momentum(decay, prox), penalty, inner.step_size),
         acceptance=Backtracking(penalty) if guessed else WithinBounds(penalty),
-        stopping=stopping,
+        stopping=StrongConvexity(objective, penalty, tol, decay, inner.smoothness, prox),
     )
 
 
@@ -104,7 +98,7 @@ class StrongConvexity(Stopping):
         elif state.gap <= target and not unproved:
             status = Status.CONVERGED
         elif certifier and state.gap <= tuning.MARGIN * target and state.gap < memory.retry_below:
-            return self._concluded(*certifier.start(state, target), view)
+            return self._concluded(*certifier.start(state, target, certifier.needs_factoring), view)
         elif memory.idle > self._patience(state):
             eps = torch.finfo(self.objective.dtype).eps
             rounding = self.smoothness * eps * float(anchor.point.norm())
