@@ -1,11 +1,16 @@
 """A model on another device than the data."""
 
+import sys
+
 import pytest
 import torch
-from loop_tools import WITHIN, Hidden, flat, probe, probe_gap, set_up, train
+from loop_tools import WITHIN, Hidden, epoch, flat, probe, probe_gap, set_up, train
 from reference import CRITERIA, make_case
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
+from torch_reuse import _kernels
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_reuse.PerformanceWarning")
 CASE = make_case(rows=200, width=3)
 
 
@@ -95,3 +100,33 @@ def test_a_finished_fit_stays_finished_when_the_model_is_moved(cuda):
     model.bias.data += 1
     assert not optimizer.converged
     assert optimizer.solve().converged and CASE.gap(model) < WITHIN
+
+
+@pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
+def test_an_unfinished_fit_moves_with_the_model(cuda):
+    expected = set_up(CASE, cache_size=50)[-1].solve()
+    model, *_, optimizer = set_up(CASE, cache_size=50)
+    optimizer.solve(3)
+    model.to(cuda)
+    found = [progress.objective for progress in optimizer.solve().history]
+    assert found == pytest.approx([progress.objective for progress in expected.history])
+
+
+@pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
+@pytest.mark.parametrize("in_a_loop", [False, True])
+def test_a_checkpoint_from_a_device_without_float64_resumes(monkeypatch, in_a_loop):
+    case = make_case("softmax", rows=200, width=3)
+    model, loader, criterion, optimizer = set_up(case, list(case.loader()), cache_size=50)
+    monkeypatch.setattr(_kernels, "enabled", lambda device: False)
+    with monkeypatch.context() as as_on_apple_s_gpus:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("torch_reuse") and hasattr(module, "wide_dtype"):
+                as_on_apple_s_gpus.setattr(module, "wide_dtype", lambda device: torch.float32)
+        optimizer.solve(3)
+        epoch(model, loader[: 2 * in_a_loop], criterion, optimizer)
+        saved = optimizer.state_dict()
+    *_, going_on = arguments = set_up(case, loader, model, cache_size=50)
+    going_on.load_state_dict(saved)
+    epoch(model, loader[2 * in_a_loop :], *arguments[2:])
+    assert len(going_on.result.history) == 4 and going_on.result.passes == 5
+    assert going_on.solve().converged and case.gap(model) < WITHIN

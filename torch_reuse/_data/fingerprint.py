@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -98,3 +99,8 @@ class Fingerprint:
 def wrapped(sums: Iterable[Tensor | int]) -> tuple[int, int]:
     of_inputs, of_rows = (int(total) % _MODULUS for total in sums)
     return of_inputs, of_rows
+
+
+def comparable(checksums: Any) -> list[float]:
+    """Rounded to float32, as they are on a device whose sums are. It may have made a checkpoint."""
+    return [float(np.float32(checksum)) % _MODULUS for checksum in checksums]

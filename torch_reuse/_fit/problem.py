@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_reuse._data.batch import Batch, move, row_count, take
 from torch_reuse._data.coalesce import coalesced
-from torch_reuse._data.fingerprint import ChangedRows, Fingerprint, row_hashes, wrapped
+from torch_reuse._data.fingerprint import ChangedRows, Fingerprint, comparable, row_hashes, wrapped
 from torch_reuse._data.ranks import Ranks
 from torch_reuse._data.sources import Source
 from torch_reuse._data.store import FeatureStore, Where
@@ -274,7 +274,7 @@ class Problem:
 
     def _compare(self, checksums: Tensor) -> None:
         fingerprint = wrapped(checksums)
-        if self.fingerprint not in (None, fingerprint):
+        if self.fingerprint and comparable(self.fingerprint) != comparable(fingerprint):
             raise ChangedRows
         self.fingerprint = fingerprint
 

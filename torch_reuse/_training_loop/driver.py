@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import input_columns, row_count, take
-from torch_reuse._data.fingerprint import Fingerprint, input_hashes, row_hashes, wrapped
+from torch_reuse._data.fingerprint import Fingerprint, comparable, input_hashes, row_hashes, wrapped
 from torch_reuse._fit import records as stored
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.report import warn_unless_converged
@@ -188,7 +188,7 @@ class EpochDriver:
         checksums = problem.objective.zeros(2)
         checksums += checksums.new_tensor(window.fingerprint.sums())
         fit.ranks.add_up(lambda: None, [checksums, *window.sums.values()])
-        found, expected = wrapped(checksums), wrapped(checksums.new_tensor(problem.fingerprint))
+        found, expected = comparable(wrapped(checksums)), comparable(problem.fingerprint)
         self._out_of_step = found[0] != expected[0]
         # An epoch that only stands in for a reading of stored features is counted by that reading.
         fit.queries.count_full(
