@@ -49,6 +49,7 @@ def report(name: str, max_passes: int, lines: int) -> Iterator[str]:
     torch.manual_seed(0)
     with simulate() as gpu:
         optimizer = PROBLEMS[name]()
+        gpu.reset()
         result = optimizer.solve(max_passes)
     launches, reads = (counts.total() / result.passes for counts in (gpu.launches, gpu.reads))
     yield (

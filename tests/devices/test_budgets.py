@@ -1,5 +1,6 @@
 """What a fit costs on the simulated device: memory, launches and host reads."""
 
+import copy
 import re
 
 import numpy as np
@@ -50,3 +51,16 @@ def test_launches_do_not_grow_with_the_classes(gpu):
         optimizer_for(2000, 4, classes, cache_size=50).solve(2)
         counts.append(gpu.launches.total())
     assert counts[1] < 1.5 * counts[0]
+
+
+def test_the_readme_s_problem_keeps_to_its_budget_and_to_the_cpu_s_steps(gpu):
+    X = torch.randn(20_000, 50, generator=torch.manual_seed(0))
+    data = ArrayDataset(X, (X[:, :10] + torch.randn(20_000, 10)).argmax(1))
+    on_the_cpu = nn.Linear(50, 10)
+    histories = []
+    for model in (copy.deepcopy(on_the_cpu).cuda(), on_the_cpu):
+        optimizer = ReuseCatalyst(model, data, nn.CrossEntropyLoss(), weight_decay=1e-4, seed=0)
+        histories.append([progress.objective for progress in optimizer.solve().history])
+    assert histories[0] == pytest.approx(histories[1], rel=1e-5)
+    assert gpu.launches.total() <= 300 * len(histories[0])
+    assert gpu.reads.total() <= 13 * len(histories[0])

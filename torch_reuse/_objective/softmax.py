@@ -22,7 +22,8 @@ _WIDE_TAIL = 10 * NARROW_TAIL
 def _exponentials(below: Tensor, factors: int = 1) -> Tensor:
     """``exp(below)``, or 0 where a product of that many such factors would be negligible."""
     tail = (_WIDE_TAIL if below.dtype == torch.float64 else NARROW_TAIL) / factors
-    return torch.threshold_(below.clamp(min=tail - 1).exp_(), math.exp(tail), 0.0)
+    terms = below.clamp(min=tail - 1).exp_() if below.is_cpu else below.exp()  # denormals are slow
+    return torch.threshold_(terms, math.exp(tail), 0.0)
 
 
 class Softmax(Loss, criterion=nn.CrossEntropyLoss):

@@ -116,7 +116,9 @@ class APP:
         point = self.objective.representable(
             self.penalty.project(point), self.metric.moments(state, view)
         )
-        stuck = torch.equal(point, state.incumbent.point)
+        # Looking makes a device wait, and a point that cannot move soon shows as a failure.
+        doubtful = point.is_cpu or state.failures or state.gap <= self.stopping.tol * state.gain
+        stuck = bool(doubtful) and torch.equal(point, state.incumbent.point)
         return self.stopping.on_failure(state, stuck, view) or self._request(state, point, view)
 
     def _request(

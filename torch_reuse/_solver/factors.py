@@ -68,7 +68,7 @@ class Cholesky:
         self._gram, self._extra = gram, extra
         self._roots = (gram.diagonal(0, -2, -1).clamp(min=0) + extra).sqrt()
         inverse = self._roots.reciprocal().to(gram.dtype)
-        if gram.ndim == 2 or gram.shape[-1] < _LARGE:
+        if gram.ndim == 2 or gram.shape[-1] < _LARGE or not gram.is_cpu:
             self._factor = _unit_cholesky(gram, inverse)
         else:  # one at a time, the work stays in cache and reuses its memory
             self._factor = torch.empty_like(gram).mT

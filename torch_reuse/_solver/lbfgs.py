@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_reuse._solver import tuning
 from torch_reuse._solver.krylov import Operator
@@ -34,18 +35,21 @@ class Pairs:
 
     def solve(self, gradient: Tensor, inner: Operator) -> Tensor:
         """The two-loop recursion around ``inner``, which stands for the inverse Hessian."""
-        used = max(self.order) + 1
+        used, oldest, count = max(self.order) + 1, self.order[0], len(self.order)
         steps, changes = self.steps[:used], self.changes[:used]
-        slots = torch.eye(used, dtype=steps.dtype, device=steps.device)
-        slots = slots.roll(-self.order[0], 0)[: len(self.order)]
-        triangle = slots @ self.products[:used, :used] @ slots.T
-        first = torch.linalg.solve_triangular(
-            triangle, slots @ (steps @ gradient)[:, None], upper=True
-        )
-        solved = inner(gradient - first[:, 0] @ slots @ changes)
-        rest = first - slots @ (changes @ solved)[:, None]
-        second = torch.linalg.solve_triangular(triangle.T, rest, upper=False)
-        return solved + second[:, 0] @ slots @ steps
+
+        def by_age(by_slot: Tensor) -> Tensor:
+            return by_slot.roll(-oldest, 0)[:count] if oldest else by_slot
+
+        def solved_for(triangle: Tensor, right: Tensor, upper: bool) -> Tensor:
+            found = torch.linalg.solve_triangular(triangle, by_age(right)[:, None], upper=upper)
+            return pad(found[:, 0], (0, used - count)).roll(oldest) if oldest else found[:, 0]
+
+        triangle = by_age(by_age(self.products[:used, :used]).T).T
+        first = solved_for(triangle, steps @ gradient, upper=True)
+        solved = inner(gradient.addmv(changes.T, first, alpha=-1))
+        second = solved_for(triangle.T, first.addmv(changes, solved, alpha=-1), upper=False)
+        return solved.addmv(steps.T, second)
 
     def corrected(self, multiply: Operator) -> Operator:
         """Products with the BFGS update of the matrix that ``multiply`` applies."""
