@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from torch_reuse import ArrayDataset, ReuseCatalyst, losses
+from torch_reuse._data.matrices.categorical import Categorical
 
 ROWS, WIDTH = 200, 4
 _random = np.random.default_rng(0)
@@ -18,6 +19,9 @@ X = (_random.standard_normal((ROWS, WIDTH)) * (_random.random((ROWS, WIDTH)) < 0
 _z = X @ _random.standard_normal(WIDTH) + _random.standard_normal(ROWS) / 4
 REAL, BINARY, CLASSES = _z.astype("f4"), (_z > 0).astype("f4"), np.digitize(_z, [-0.2, 0.2])
 POSITIVE = np.exp(REAL)
+# Two numeric columns, and one that names feature 2, feature 3 or neither.
+_codes = torch.tensor(CLASSES[:, None] + 2, dtype=torch.int32)
+TABLE = Categorical(torch.tensor(X[:, :2]), torch.arange(2), _codes, WIDTH)
 
 LOSSES = {
     "squared": (nn.MSELoss(), REAL),
@@ -34,8 +38,15 @@ LOSSES = {
         CLASSES,
     ),
 }
-PENALTIES = {"free bias": {"decay_bias": False}, "l1": {"l1": 0.01}}
+PENALTIES = {
+    "free bias": {"decay_bias": False},
+    "l1": {"l1": 0.03},
+    "factors": {"l1": 0.03, "penalty_factor": (0.5, 1, 2, 4)},
+    "bounds": {"lower_bounds": -0.004, "upper_bounds": 0.002},
+    "group lasso": {"l1": 0.02, "groups": (0, 0, 1, 1)},
+}
 STORAGES = {
+    "categorical": lambda y, device: ArrayDataset(TABLE, y),
     "column-major": lambda y, device: ArrayDataset(np.asfortranarray(X), y),
     "half precision": lambda y, device: ArrayDataset(X.astype("f2"), y),
     "sparse": lambda y, device: ArrayDataset(sp.csr_matrix(X), y),
@@ -82,7 +93,7 @@ def test_losses(cuda, form, loss):
 @each_form
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_penalties(cuda, form, penalty):
-    assert_agrees_with_the_cpu(cuda, form, "logistic", **PENALTIES[penalty])
+    assert_agrees_with_the_cpu(cuda, form, "squared", **PENALTIES[penalty])
 
 
 @each_form
@@ -92,7 +103,7 @@ def test_storages(cuda, form, storage):
 
 
 @each_form
-@pytest.mark.parametrize("storage", [None, "sparse"])
+@pytest.mark.parametrize("storage", [None, "sparse", "categorical"])
 def test_a_seeded_fit_adds_in_a_fixed_order(gpu, form, storage):
     fit("cuda", form, "softmax", storage)
     assert not gpu.unordered
