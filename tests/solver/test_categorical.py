@@ -8,9 +8,9 @@ from torch.testing import assert_close
 
 from torch_reuse import Batch
 from torch_reuse._data.matrices.categorical import Categorical
-from torch_reuse._fit.problem import build_objective
 from torch_reuse._kernels import problem_size
 from torch_reuse._objective.objective import MOMENTS, Request
+from torch_reuse._objective.structure import analyse
 
 WIDTH = 10
 
@@ -80,7 +80,7 @@ def test_the_fused_pass(criterion):
     labels, weight = torch.arange(700) % 3, torch.arange(700) / 700 + 1
     y = labels if isinstance(criterion, nn.CrossEntropyLoss) else dense[:, 1:4]
     model = nn.Linear(WIDTH, 3, dtype=torch.float64)
-    objective = build_objective(model, list(model.parameters()), criterion, Batch(dense, y))
+    objective = analyse(model, list(model.parameters()), criterion, Batch(dense, y)).objective
     point = torch.linspace(-0.02, 0.02, objective.size, dtype=torch.float64)
     request = Request(point, MOMENTS, True, shift=x.typical_shift())
 

@@ -9,15 +9,16 @@ sums hold an entry for each numeric column, then one for each code.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_reuse._kernels.fused import loss_step
+from torch_reuse._kernels.fused import Job, loss_step
 from torch_reuse._kernels.jit import compiled, part
+from torch_reuse._kernels.threads import add_up, run_tasks, split_rows
 
 # The rows' predictors and derivatives then stay in the first-level cache.
-BLOCK_ROWS = 256
+_BLOCK_ROWS = 256
 
 
 @part
@@ -47,26 +48,26 @@ def _correlate(numbers: Any, codes: Any, shift: Any, r: Any, sums: Any, squares:
 
 
 @compiled
-def margins(x: Any, w: Any, out: Any, first: int) -> None:
+def _margins_kernel(x: Any, w: Any, out: Any, first: int) -> None:
     """``out[k, first:] = x @ w[k]``."""
     for k in range(len(w)):
         _margins(*x, w[k], out[k, first:])
 
 
 @compiled
-def correlate(x: Any, r: Any, first: int, sums: Any, squares: Any) -> None:
+def _correlate_kernel(x: Any, r: Any, first: int, sums: Any, squares: Any) -> None:
     """``sums[k] += r[k, first:] @ x``."""
     for k in range(len(r)):
         _correlate(*x, r[k, first:], sums[k], squares[k])
 
 
 @compiled
-def fused_pass(x: Any, w: Any, step: Any, sums: Any, squares: Any) -> None:
+def _fused_kernel(x: Any, w: Any, step: Any, sums: Any, squares: Any) -> None:
     """``sums[0]`` gets the gradient, and any ``sums[1]`` the columns under the curvature."""
     numbers, codes, shift = x
-    block = np.zeros((3, len(w), BLOCK_ROWS))
-    for first in range(0, len(codes), BLOCK_ROWS):
-        rows = numbers[first : first + BLOCK_ROWS], codes[first : first + BLOCK_ROWS], shift
+    block = np.zeros((3, len(w), _BLOCK_ROWS))
+    for first in range(0, len(codes), _BLOCK_ROWS):
+        rows = numbers[first : first + _BLOCK_ROWS], codes[first : first + _BLOCK_ROWS], shift
         for k in range(len(w)):
             _margins(*rows, w[k], block[2, k])
         loss_step(step, first, len(rows[1]), block)
@@ -76,7 +77,7 @@ def fused_pass(x: Any, w: Any, step: Any, sums: Any, squares: Any) -> None:
 
 
 @compiled
-def level_moments(x: Any, weights: Any, pairs: Any, cross: Any) -> None:
+def _moments_kernel(x: Any, weights: Any, pairs: Any, cross: Any) -> None:
     """Add each row's weight to its pairs of codes, once a pair, and its numbers to its codes."""
     numbers, codes, shift = x
     for i in range(len(codes)):
@@ -87,3 +88,78 @@ def level_moments(x: Any, weights: Any, pairs: Any, cross: Any) -> None:
                 pairs[code, np.uintp(codes[i, other])] += weight
             for other in range(len(shift)):
                 cross[code, other] += weight * (numbers[i, other] - shift[other])
+
+
+class Arrays(NamedTuple):
+    """Contiguous rows, whose numeric columns are the features ``places``. Runs the kernels."""
+
+    numbers: np.ndarray
+    codes: np.ndarray
+    places: np.ndarray
+    width: int
+
+    def margins(self, w: np.ndarray) -> np.ndarray:
+        """``w @ self.T``."""
+        packed, spans = self._pack(w), self._split(len(w))
+        out = np.empty((len(w), len(self.codes)))
+        run_tasks(
+            lambda i: _margins_kernel(self._x(spans[i]), packed, out, spans[i].start), len(spans)
+        )
+        return out
+
+    def correlate(self, r: np.ndarray, squared: bool) -> np.ndarray:
+        """``r @ self``, or the same with the entries of ``self`` squared."""
+        r, spans = np.ascontiguousarray(r), self._split(len(r))
+        sums = self._zeros(len(spans), len(r))
+        squares = np.zeros((len(spans), len(r), len(self.places) * squared))
+        run_tasks(
+            lambda i: _correlate_kernel(self._x(spans[i]), r, spans[i].start, sums[i], squares[i]),
+            len(spans),
+        )
+        total = add_up(sums)
+        return self._unpack(total, add_up(squares) if squared else total)
+
+    def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
+        packed, outputs = self._pack(job.weights.numpy()), len(job.weights)
+        shift = None if job.shift is None else job.shift.double().numpy()[self.places]
+
+        def kernel(span: slice, step: Any, vectors: np.ndarray) -> None:
+            sums = self._zeros(min(job.depth, 2), outputs)
+            squares = np.zeros((outputs, len(self.places)))
+            _fused_kernel(self._x(span, shift), packed, step, sums, squares)
+            vectors[:2] = self._unpack(sums, sums)
+            if job.depth > 1:  # a level's column is its own square
+                vectors[2] = self._unpack(sums[1], squares)
+
+        return job.run(kernel, self._split(outputs), _BLOCK_ROWS)
+
+    def level_moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        side, weights = self.width + 1, np.ascontiguousarray(weights)
+        # Each task needs a matrix of its own, which must cost less than its rows.
+        spans = self._split(self.codes.shape[1]) if side**2 < self.codes.size else [slice(None)]
+        pairs, cross = (np.zeros((len(spans), side, last)) for last in (side, len(self.places)))
+        run_tasks(
+            lambda i: _moments_kernel(self._x(spans[i]), weights[spans[i]], pairs[i], cross[i]),
+            len(spans),
+        )
+        return add_up(pairs), add_up(cross)
+
+    def _split(self, products: int) -> list[slice]:
+        return split_rows(len(self.codes), (len(self.places) + self.codes.shape[1]) * products, 1)
+
+    def _x(self, span: slice, shift: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        shift = np.zeros(len(self.places)) if shift is None else shift
+        return self.numbers[span], self.codes[span], shift
+
+    def _zeros(self, *shape: int) -> np.ndarray:
+        return np.zeros((*shape, len(self.places) + self.width + 1))
+
+    def _pack(self, w: np.ndarray) -> np.ndarray:
+        packed, count = self._zeros(len(w)), len(self.places)
+        packed[:, :count], packed[:, count:-1] = w[:, self.places], w
+        return packed
+
+    def _unpack(self, by_code: np.ndarray, numeric: np.ndarray) -> np.ndarray:
+        out = by_code[..., len(self.places) : -1].copy()
+        out[..., self.places] = numeric[..., : len(self.places)]
+        return out

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -18,7 +17,6 @@ from torch_reuse._data.matrices.dense import Dense
 from torch_reuse._data.matrices.matrix import Matrix
 from torch_reuse._kernels import categorical
 from torch_reuse._kernels.fused import Job
-from torch_reuse._kernels.threads import run_tasks, split_rows
 
 # A value or a code is summed on its own in float64, which takes as long as this many dense values.
 _ENTRY_COST = 4
@@ -102,47 +100,20 @@ class Categorical(Matrix):
             for column in self.codes.T:
                 z += effects.index_select(0, column)
             return z
-        out, spans, packed = np.empty((len(w), len(self))), self._split(len(w)), self._pack(w)
-        run_tasks(
-            lambda i: categorical.margins(self._arrays(spans[i]), packed, out, spans[i].start),
-            len(spans),
-        )
-        return torch.from_numpy(out).T
+        return torch.from_numpy(self._arrays.margins(w.numpy())).T
 
     def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
         r = r.to(wide_dtype(self.device))
         if not _kernels.worthwhile(self.device):
             numeric = r.T @ self.numbers.to(r.dtype) ** (2 if squared else 1)
             return self._by_code(r)[:-1].T.index_copy(1, self.places, numeric)
-        spans, factors, outputs = self._split(r.shape[1]), r.T.contiguous().numpy(), r.shape[1]
-
-        def task(i: int) -> None:
-            sums, squares = (
-                self._zero_sums(outputs),
-                np.zeros((outputs, len(self.places) * squared)),
-            )
-            categorical.correlate(self._arrays(spans[i]), factors, spans[i].start, sums, squares)
-            self._unpack(sums, squares if squared else sums, out[i])
-
-        out = np.empty((len(spans), outputs, self.width))
-        run_tasks(task, len(spans))
-        return torch.from_numpy(out).sum(0)
+        return torch.from_numpy(self._arrays.correlate(r.numpy().T, squared))
 
     def fuses(self, outputs: int) -> bool:
         return _kernels.worthwhile(self.device)
 
     def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
-        packed, outputs = self._pack(job.weights), len(job.weights)
-
-        def kernel(span: slice, step: Any, vectors: np.ndarray) -> None:
-            sums = self._zero_sums(min(job.depth, 2), outputs)
-            squares = np.zeros((outputs, len(self.places)))
-            categorical.fused_pass(self._arrays(span, job.shift), packed, step, sums, squares)
-            self._unpack(sums, sums, vectors[:2])
-            if job.depth > 1:  # a level's column is its own square
-                self._unpack(sums[1], squares, vectors[2])
-
-        return job.run(kernel, self._split(outputs), categorical.BLOCK_ROWS)
+        return self._arrays.fused_pass(job)
 
     def squared_norms(self, scales: Tensor | None = None) -> Tensor:
         squares = self.numbers.to(wide_dtype(self.device)) ** 2
@@ -185,40 +156,13 @@ class Categorical(Matrix):
                 cells = (side * codes[j] + codes[: j + 1]).flatten()
                 _scatter(pairs, cells, weights.repeat(j + 1)[None])
             return pairs.view(side, side), self._by_code(self.numbers * weights[:, None])
-        # Each task needs a matrix of its own, which must cost less than its rows.
-        spans = self._split(columns) if side**2 < len(self) * columns else [slice(None)]
-        shares = weights.contiguous().numpy()
-        both = np.zeros((len(spans), side, side)), np.zeros((len(spans), side, len(self.places)))
-        run_tasks(
-            lambda i: categorical.level_moments(
-                self._arrays(spans[i]), shares[spans[i]], both[0][i], both[1][i]
-            ),
-            len(spans),
-        )
-        pairs, cross = (torch.from_numpy(reduce(np.add, parts)) for parts in both)
+        pairs, cross = map(torch.from_numpy, self._arrays.level_moments(weights.numpy()))
         return pairs, cross
 
-    # The kernels' layout.
-
-    def _split(self, products: int) -> list[slice]:
-        return split_rows(len(self), int(self.row_cost * products), 1)
-
-    def _arrays(self, span: slice, shift: Tensor | None = None) -> tuple[np.ndarray, ...]:
-        numbers, codes = (part[span].contiguous().numpy() for part in (self.numbers, self.codes))
-        if shift is None:
-            return numbers, codes, np.zeros(len(self.places))
-        return numbers, codes, shift[self.places].double().numpy()
-
-    def _pack(self, w: Tensor) -> np.ndarray:
-        across = w.double().numpy()
-        return np.hstack([across[:, self.places.numpy()], across, np.zeros((len(w), 1))]).copy("C")
-
-    def _zero_sums(self, *shape: int) -> np.ndarray:
-        return np.zeros((*shape, len(self.places) + self.width + 1))
-
-    def _unpack(self, by_code: np.ndarray, numeric: np.ndarray, out: np.ndarray) -> None:
-        out[...] = by_code[..., len(self.places) : -1]
-        out[..., self.places.numpy()] = numeric[..., : len(self.places)]
+    @cached_property
+    def _arrays(self) -> categorical.Arrays:
+        numbers, codes = (part.contiguous().numpy() for part in (self.numbers, self.codes))
+        return categorical.Arrays(numbers, codes, self.places.numpy(), self.width)
 
 
 def _scatter(sums: Tensor, index: Tensor, values: Tensor) -> None:
