@@ -119,7 +119,7 @@ def regularization_path(
         log = stack.enter_context(summary_writer(writer if leads else None))
         stack.enter_context(shared.working())
         scorer = None if validation is None else Scorer(shared, validation, score, unpack)
-        fits = Path(shared, max_passes)
+        fits = Path(shared, max_passes, len(decays))
         if automatic:
             top = fits.largest_l1(lambda l1: Parameters(problem.model, one_group(decays[0], l1)))
             lassos = tuple(top * share for share in lassos)

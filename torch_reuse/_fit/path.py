@@ -6,14 +6,18 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from torch import Tensor
 
+from torch_reuse._data.batch import Batch
 from torch_reuse._data.devices import free_memory
 from torch_reuse._fit.fit import Fit, make_passes
+from torch_reuse._fit.gram_path import GramPath
 from torch_reuse._fit.parameters import Parameters
 from torch_reuse._fit.penalties import as_penalty
 from torch_reuse._objective.objective import MOMENTS, Evaluation, Request
+from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver.costs import METRIC_BYTES
 from torch_reuse.framework._result import Result
 
@@ -32,29 +36,59 @@ class _Start:
 
 
 class Path:
-    """Keeps a few fits in flight. When one ends, the next starts from the best point known."""
+    """Keeps a few fits in flight. When one ends, the next starts from the best point known.
 
-    def __init__(self, shared: Fit, max_passes: int) -> None:
-        self._shared, self._max_passes = shared, max_passes
+    Under squared loss, those that :class:`GramPath` can solve never take off.
+    """
+
+    def __init__(self, shared: Fit, max_passes: int, fits: int) -> None:
+        self._shared, self._max_passes, self._fits = shared, max_passes, fits
         self._penalties: Sequence[Parameters] = ()
         self._flying: dict[int, Fit] = {}
         self._ended: dict[int, tuple[Tensor, Result]] = {}
         # The first pass, then the latest accepted pass of each fit that is or was just in flight.
-        self._starts = {-1: _Start(*shared.first_pass())}
+        self._starts = {-1: _Start(*shared.first_pass(self._gather))}
+
+    @cached_property
+    def _gram(self) -> GramPath | None:
+        return GramPath.if_it_pays(self._shared.problem, self._fits, self._shared.settings.tol)
+
+    def _gather(self, _: Batch, rows: Batch | None) -> None:
+        if self._gram is not None and rows is not None:
+            self._gram.add(rows)
+
+    def _penalty(self, parameters: Parameters) -> Penalty:
+        objective = self._shared.problem.objective
+        return as_penalty(parameters.strengths(objective.parameters), objective)
 
     def solve(
         self, penalties: Sequence[Parameters], order: Sequence[int], on_end: Callable[[], object]
     ) -> tuple[tuple[Tensor, ...], tuple[Result, ...]]:
-        self._penalties, self._on_end = penalties, on_end
-        make_passes(self._schedule(list(order)[::-1]))
+        waiting = []
+        for index in order:
+            if self._gram and (found := self._gram.solve(self._penalty(penalties[index]))):
+                self._ended[index] = found
+                on_end()
+            else:
+                waiting.append(index)
+        self._iterate(penalties, waiting, on_end)
         points, results = zip(*(self._ended[index] for index in sorted(order)), strict=True)
         return points, results
 
+    def _iterate(
+        self, penalties: Sequence[Parameters], order: list[int], on_end: Callable[[], object]
+    ) -> None:
+        self._penalties, self._on_end = penalties, on_end
+        if order:
+            make_passes(self._schedule(order[::-1]))
+
     def largest_l1(self, with_l1: Callable[[float], Parameters]) -> float:
         """The least L1 strength that holds every penalised weight at zero, or at its bound."""
-        self.solve([with_l1(_CRUSHING)], [0], lambda: None)
-        start, objective = self._starts[0], self._shared.problem.objective
-        penalty = as_penalty(with_l1(1.0).strengths(objective.parameters), objective)
+        penalty = self._penalty(with_l1(1.0))
+        if self._gram is not None and (found := self._gram.largest_l1(penalty)) is not None:
+            return found * (1 + _STRENGTH_ACCURACY)
+        self._iterate([with_l1(_CRUSHING)], [0], lambda: None)
+        start = self._starts[0]
         point = start.request.point
         gradient = (start.evaluation.gradient + penalty.l2 * point) * (penalty.growth > 0)
         low, high = -math.log(_CRUSHING), math.log(_CRUSHING)
@@ -105,8 +139,7 @@ class Path:
         # A shallow copy shares the problem, the sampler and the cache, and has its own solver.
         fit = self._flying[index] = copy.copy(self._shared)
         fit.parameters, fit.history = self._penalties[index], []
-        trained = fit.problem.objective.parameters
-        penalty = as_penalty(fit.parameters.strengths(trained), fit.problem.objective)
+        penalty = self._penalty(fit.parameters)
         start = min(
             self._starts.values(),
             key=lambda start: start.evaluation.loss + penalty.value(start.request.point),

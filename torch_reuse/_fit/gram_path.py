@@ -1,0 +1,148 @@
+"""A path under squared loss on few columns: its first pass gathers all that any penalty needs."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_reuse._data.batch import Batch, row_count, take
+from torch_reuse._fit.problem import Problem
+from torch_reuse._objective.families import Squared
+from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._objective.penalty import Penalty
+from torch_reuse._objective.sparsity import ElasticNet
+from torch_reuse._solver.least_squares import LeastSquares
+from torch_reuse.framework._result import Progress, Result, Status
+
+_WIDEST = 2048  # beyond it, factoring for each penalty costs more than passes do
+# The few passes that a fit would make cost as much, for each value of a row, as this many entries
+# of a Gram matrix. A row's other work counts as so many values.
+_ENTRIES_PER_VALUE, _ROW_OVERHEAD = 200, 50
+_NO_GAIN = 1e-4  # of the loss; what a gap is relative to where zero weights are the optimum
+_BLOCK_VALUES = 1 << 17  # in float64 they stay in cache
+
+
+class GramPath:
+    """Watches the first pass. It answers for a penalty only what a duality gap confirms."""
+
+    def __init__(self, problem: Problem, objective: LinearObjective, tol: float) -> None:
+        self._problem, self._objective, self._tol = problem, objective, tol
+        sample = objective.encode(problem.sample)
+        # Large means would cost the sums their digits.
+        self._shift = sample.inputs.typical_shift()
+        self._level = _targets(sample).nan_to_num(0, 0, 0).sort(0).values[row_count(sample) // 2]
+        outputs, width = objective.outputs, objective.width
+        self._gram, self._cross = objective.zeros(width, width), objective.zeros(1 + outputs, width)
+        self._totals = objective.zeros(2, 1 + outputs)
+        self._reduced: dict[float | None, tuple[LeastSquares, np.ndarray, np.ndarray, float]] = {}
+        self._latest, self._began = np.zeros((outputs, width)), time.perf_counter()
+
+    @staticmethod
+    def if_it_pays(problem: Problem, fits: int, tol: float) -> GramPath | None:
+        objective = problem.objective
+        if not (isinstance(objective, LinearObjective) and type(objective.loss) is Squared):
+            return None
+        values = objective.encode(problem.sample).inputs.row_cost + _ROW_OVERHEAD
+        cheap = objective.width**2 <= min(_WIDEST**2, _ENTRIES_PER_VALUE * fits * values)
+        possible = problem.ranks.count == 1 and objective.wide == torch.float64
+        return GramPath(problem, objective, tol) if cheap and possible else None
+
+    def add(self, rows: Batch) -> None:
+        wide, width = self._objective.wide, self._objective.width
+        size = max(4 * width, int(_BLOCK_VALUES / (1 + rows.inputs.stored_per_row)))
+        for start in range(0, row_count(rows), size):
+            block = take(rows, slice(start, start + size))
+            x, y = block.inputs.shifted(self._shift, wide), _targets(block) - self._level
+            y = torch.cat([torch.ones_like(y[:, :1]), y], 1)
+            weighted = y if block.weight is None else y * block.weight[:, None]
+            self._gram += x.gram(weighted[:, 0], y.new_zeros(width), wide)
+            self._cross += x.rmatmul(weighted)
+            self._totals += torch.stack([weighted.sum(0), (weighted * y).sum(0)])
+
+    def _without_bias(
+        self, decay: float | None
+    ) -> tuple[LeastSquares, np.ndarray, np.ndarray, float]:
+        """The problem once the bias is solved for; the means of x and y; the bias's curvature.
+
+        ``decay`` is the bias's, or None if there is no bias.
+        """
+        if decay not in self._reduced:
+            mass = float(self._totals[0, 0])
+            gram, cross, totals = (
+                s.cpu().numpy() / mass for s in (self._gram, self._cross, self._totals)
+            )
+            x, y, curvature = cross[0], totals[0, 1:], 2 * mass / self._problem.divisor
+            centred = gram - np.outer(x, x), cross[1:] - np.outer(y, x), totals[1, 1:] - y**2
+            x = x if self._shift is None else x + self._shift.cpu().numpy()
+            y = y + (self._level - self._objective.fixed_bias).cpu().numpy()
+            left = 1.0 if decay is None else decay / (curvature + decay)  # of the mean residual
+            means = np.outer(x, x), np.outer(y, x), y**2
+            parts = (curvature * (a + left * b) for a, b in zip(centred, means, strict=True))
+            self._reduced = {decay: (LeastSquares(*parts), x, y, curvature)}
+        return self._reduced[decay]
+
+    def _strengths(self, penalty: Penalty) -> tuple[np.ndarray, np.ndarray, float | None] | None:
+        """The columns' L2 and L1 strengths and the bias's decay, if those say all."""
+        if type(penalty) not in (Penalty, ElasticNet):
+            return None
+        weights, bias = self._objective.split(torch.stack([penalty.l2, penalty.growth]).cpu())
+        each = weights.numpy()
+        if (each != each[:, :1]).any() or not each[:, 0].any(0).all():
+            return None
+        if bias is not None and bias[1].any():
+            return None
+        return each[0, 0].copy(), each[1, 0].copy(), None if bias is None else float(bias[0, 0])
+
+    def largest_l1(self, unit: Penalty) -> float | None:
+        """The multiple of ``unit``'s L1 term that zeroes every weight."""
+        strengths = self._strengths(unit)
+        if strengths is None or not strengths[1].all():
+            return None
+        return float((abs(self._without_bias(strengths[2])[0].cross) / strengths[1]).max())
+
+    def solve(self, penalty: Penalty) -> tuple[Tensor, Result] | None:
+        if (strengths := self._strengths(penalty)) is None:
+            return None
+        l2, l1, decay = strengths
+        with np.errstate(all="ignore"):  # whatever goes wrong shows in the gap
+            squares, x, y, curvature = self._without_bias(decay)
+            try:
+                exact = squares.minimise(self._latest, l2, l1, self._tol / 2)
+            except np.linalg.LinAlgError:
+                return None
+            weights, bias, lost = self._stored(exact), None, 0.0
+            if decay is not None:
+                best = curvature / (curvature + decay) * (y - weights @ x)
+                bias = self._stored(best)
+                lost = (curvature + decay) / 2 * float(((bias - best) ** 2).sum())
+            most, gain = squares.gain(exact, l2, l1), squares.gain(weights, l2, l1) - lost
+            bound = squares.gap(exact, l2, l1) + squares.rounding(exact) + max(most - gain, 0)
+        # Zero weights gain nothing, and nothing but the rounding of their bias is then in doubt.
+        scale = gain if exact.any() else _NO_GAIN * squares.total.sum()
+        if not bound <= self._tol * scale < np.inf:
+            return None
+        self._latest = exact
+        point = self._objective.join(
+            torch.from_numpy(weights), None if bias is None else torch.from_numpy(bias)
+        )
+        slope = squares.cross - weights @ squares.gram - l2 * weights
+        slope -= np.where(weights == 0, slope.clip(-l1, l1), l1 * np.sign(weights))
+        value, gap = float(squares.total.sum() / 2 - gain), bound / scale if bound else 0.0
+        seconds = time.perf_counter() - self._began
+        history = (Progress(1, 0, value, float(np.linalg.norm(slope)), gap, 0.0, seconds),)
+        facts: dict[str, Any] = {"certified": True, "engine": self._problem.engine}
+        result = Result(Status.CONVERGED, value, 1, 0, gap, gap, history, **facts)
+        return point.to(self._objective.device), result
+
+    def _stored(self, values: np.ndarray) -> np.ndarray:
+        """As the model would hold them."""
+        single = self._objective.dtype == torch.float32
+        return values.astype(np.float32).astype(np.float64) if single else values
+
+
+def _targets(rows: Batch) -> Tensor:
+    return rows.targets if rows.offset is None else rows.targets - rows.offset
