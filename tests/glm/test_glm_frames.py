@@ -120,10 +120,10 @@ def test_an_unseen_level_contributes_nothing(level):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda X: X.assign(price=[1, 2, 3, np.nan, 5, 6]), "'price'.*missing.*row 3"),
-        (lambda X: X.assign(price=pd.array([1, 2, 3, None, 5, 6])), "'price'.*missing.*row 3"),
-        (lambda X: polars(X.assign(price=[1, 2, 3, None, 5, 6])), "'price'.*missing.*row 3"),
-        (lambda X: X.assign(price=[1, np.inf, 3, 4, 5, 6]), "'price'.*inf in row 1"),
+        (lambda X: X.assign(price=[1, 2, 3, np.nan, 5, 6]), "row 3.*nan in column 'price'"),
+        (lambda X: X.assign(price=pd.array([1, 2, 3, None, 5, 6])), "row 3.*nan in column 'price'"),
+        (lambda X: polars(X.assign(price=[1, 2, 3, None, 5, 6])), "row 3.*nan in column 'price'"),
+        (lambda X: X.assign(price=[1, np.inf, 3, 4, 5, 6]), "row 1.*inf in column 'price'"),
         (lambda X: X.assign(price=[1, 2, "?", 4, 5, 6]), r"'price'.*row 2 has '\?'"),
         (lambda X: X.assign(price=pd.Timestamp("2020")), "'price' has the dtype datetime"),
     ],

@@ -92,6 +92,8 @@ class _Classifier(ClassifierMixin, Inference):
         return y == 1
 
     def _row_weights(self, y: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:
+        if weight is None and self.class_weight is None and len(self.classes_) > 1:
+            return None
         totals = np.bincount(y, weight)
         if self.class_weight is not None:
             factors = self._class_factors(totals)
@@ -158,7 +160,7 @@ def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         second = y == ends[1]
         if np.array_equal(second, y != ends[0]):
             check_classification_targets(ends)
-            return ends, second.astype(np.intp)
+            return ends, second.view(np.uint8)
     check_classification_targets(y)
     return np.unique(column_or_1d(y, warn=True), return_inverse=True)
 

@@ -18,12 +18,13 @@ from torch.utils.data import Subset
 from typing_extensions import Self
 
 from torch_reuse._data.lazy import is_lazy
-from torch_reuse._path import regularization_path as solve_path
+from torch_reuse._fit.parameters import Parameters
+from torch_reuse._fit.path import Path
 from torch_reuse.estimators import _warnings
 from torch_reuse.estimators._glm import Glm, blocks, sized_for
 from torch_reuse.estimators._grid import choose_alphas
 from torch_reuse.estimators._inputs import as_numpy, as_weights
-from torch_reuse.estimators._linear import DEFAULT_TOL, LinearEstimator, coefficients_of
+from torch_reuse.estimators._linear import LinearEstimator, coefficients_at
 from torch_reuse.framework._result import Result
 
 # One reading of a fold's held-out rows serves as many penalties as have this many predictors.
@@ -51,7 +52,7 @@ class CrossValidated(LinearEstimator):
             X = glm.X if is_lazy(glm.X) else X
             scorer = _Scorer(self, glm, X, y, as_weights(sample_weight, len(y)))
             folds = check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups)
-            with glm.naming_columns(), sized_for(glm.X):
+            with sized_for(glm.X):
                 self.alphas_ = choose_alphas(
                     self.alphas, self.eps, self.l1_ratio, glm, lambda: self._largest_l1(glm)
                 )
@@ -60,12 +61,11 @@ class CrossValidated(LinearEstimator):
         return self
 
     def _largest_l1(self, glm: Glm) -> float:
-        w = np.ones(len(glm.X)) if glm.weight is None else glm.weight
-        y = np.eye(glm.outputs)[glm.y] if glm.softmax else glm.y
-        r = (y - np.average(y, 0, w)) * (w / w.sum())[:, None]
-        return glm.scale * float(
-            glm.X.shifted(None, torch.float64).rmatmul(torch.tensor(r)).abs().max()
-        )
+        model = glm.zero_model(self.device)
+        shared = self._new_fit(glm, model, glm.dataset(), 0.0)
+        with shared.working():
+            path = Path(shared, self.max_passes, fits=1)
+            return path.largest_l1(lambda l1: Parameters(model, self._groups(glm, model, 0, l1)))
 
     def _cross_validate(self, glm: Glm, folds: Iterator[Any], scorer: _Scorer) -> None:
         scores, paths = [], []
@@ -92,21 +92,18 @@ class CrossValidated(LinearEstimator):
             _warnings.report(failed[0][1], f"{count} That at {failed[0][0]:g}")
 
     def _path(self, glm: Glm, rows: np.ndarray) -> tuple[list[Any], tuple[Result, ...]]:
-        path = solve_path(
-            glm.zero_model(self.device),
-            Subset(glm.dataset(), torch.from_numpy(rows)),  # type: ignore[arg-type]
-            glm.family.criterion,
-            glm.scale * self.alphas_ * (1 - self.l1_ratio),
-            l1s=glm.scale * self.alphas_ * self.l1_ratio,
-            decay_bias=False,
-            cache_size=self.cache_size,
-            tol=DEFAULT_TOL if self.tol is None else self.tol,
-            max_passes=self.max_passes,
-            seed=self._seed(),
-            distributed=False,
-            **{k: v for k, v in self._penalty_options().items() if v is not None},
-        )
-        return [coefficients_of(parameters) for parameters in path.parameters], path.results
+        """The weights and the bias at each alpha, and how each fit ended."""
+        model, ratio = glm.zero_model(self.device), self.l1_ratio
+        data = Subset(glm.dataset(), torch.from_numpy(rows))  # type: ignore[arg-type]
+        shared = self._new_fit(glm, model, data, 0.0)
+        penalties = [
+            Parameters(model, self._groups(glm, model, alpha * (1 - ratio), alpha * ratio))
+            for alpha in self.alphas_
+        ]
+        with shared.working():
+            path = Path(shared, self.max_passes, len(penalties))
+            points, results = path.solve(penalties, range(len(penalties)), lambda: None)
+        return [coefficients_at(point, glm) for point in points], results
 
 
 def _counted(glm: Glm, rows: Any, fold: int) -> np.ndarray:

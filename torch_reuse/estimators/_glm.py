@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch_reuse._data.arrays import ArrayDataset
 from torch_reuse._data.devices import plain_arithmetic, wide_dtype
 from torch_reuse._data.matrices import Matrix, as_matrix
+from torch_reuse._fit.validation import check_features
 from torch_reuse._kernels import problem_size
 from torch_reuse.estimators._inputs import Features
 from torch_reuse.estimators._schema import Schema
@@ -69,19 +70,6 @@ class Glm:
     def counted_rows(self) -> np.ndarray | None:
         """The rows of positive weight, or None if that is all of them."""
         return None if self.weight is None or self.weight.all() else np.flatnonzero(self.weight)
-
-    @contextmanager
-    def naming_columns(self) -> Iterator[None]:
-        """The solver finds NaN without a reading of its own, but knows no column by name."""
-        try:
-            yield
-        except ValueError as error:
-            if "NaN" in str(error):
-                for _ in blocks(
-                    self.X, self.schema, np.ones((1, self.X.shape[1])), self.counted_rows()
-                ):
-                    pass
-            raise
 
     def zero_model(self, device: str | torch.device | None) -> nn.Linear:
         try:
@@ -150,17 +138,5 @@ def blocks(
         x = x.shifted(None, wide)
         products = as_array(x.matmul(tensor))
         if not np.isfinite(products).all():
-            _refuse_nonfinite(x, schema, indices)
+            check_features(x, indices.item, schema.names and schema.feature_names)
         yield indices, x, products
-
-
-def _refuse_nonfinite(x: Matrix, schema: Schema, indices: np.ndarray) -> None:
-    if (found := x.first_nonfinite()) is None:
-        return
-    row, value = found[0], found[-1]
-    feature = int((~x[row : row + 1].dense(x.dtype).isfinite()).nonzero()[0, 1])
-    what = "a missing value (NaN)" if np.isnan(value) else f"the value {value}"
-    raise ValueError(
-        f"column {schema.column_of(feature)!r} has {what} in row {indices[row]}, but numbers must "
-        "be finite. Fill it in, or remove that row"
-    ) from None

@@ -32,7 +32,7 @@ def choose_alphas(
         return np.sort([check_number("each of alphas", alpha) for alpha in alphas])[::-1].copy()
     check_count("alphas", alphas)
     if l1_ratio > 0:
-        top = largest_l1() / glm.scale / l1_ratio
+        top = largest_l1() / l1_ratio
         top, share = top if top > 0 else 1.0, _LASSO_RANGE
     else:
         top, share = _ridge_range(glm)

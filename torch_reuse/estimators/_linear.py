@@ -2,29 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, check_random_state
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.data import Dataset
 from typing_extensions import Self
 
 from torch_reuse._checks import check_count, check_number
 from torch_reuse._fit.assemble import assemble
+from torch_reuse._fit.fit import Fit
+from torch_reuse._fit.parameters import Groups
 from torch_reuse._fit.settings import Settings
+from torch_reuse._objective.objective import flatten
 from torch_reuse.estimators import _inputs, _warnings
 from torch_reuse.estimators._glm import Family, Glm, as_array, blocks, sized_for
 from torch_reuse.estimators._per_column import PerColumn
 from torch_reuse.estimators._schema import Schema
-from torch_reuse.framework._result import Result
 
 _FORMAT_VERSION = 2
-DEFAULT_TOL, _POLISHED_TOL = 1e-6, 1e-22
+_DEFAULT_TOL, _POLISHED_TOL = 1e-6, 1e-22
 _TINY_VALUES = 1 << 13
 _POLISHING_PASSES = 50
 
@@ -163,36 +166,35 @@ class LinearEstimator(_Options, BaseEstimator):
             "groups": per_column.groups(self.groups),
         }
 
-    def _seed(self) -> int:
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
+    def _new_fit(
+        self, glm: Glm, model: nn.Linear, data: Dataset, alpha: float, **changes: Any
+    ) -> Fit:
+        """Not through ReuseCatalyst: the first torch.optim.Optimizer costs seconds of imports."""
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        tol = _DEFAULT_TOL if self.tol is None else self.tol
+        settings = replace(
+            Settings(tol, self.cache_size, seed=seed, certify=self.certify), **changes
+        )
+        groups = self._groups(glm, model, alpha * (1 - self.l1_ratio), alpha * self.l1_ratio)
+        return assemble(model, data, glm.family.criterion, groups, settings, None, False)
+
+    def _groups(self, glm: Glm, model: nn.Linear, l2: float, l1: float) -> Groups:
+        group = {"params": list(model.parameters()), "decay_bias": False, **self._penalty_options()}
+        group |= {"weight_decay": glm.scale * l2, "l1": glm.scale * l1}
+        return lambda: [group]
 
     def _solve(self, glm: Glm, alpha: float) -> None:
         """Sets the fitted attributes."""
-        model, data, seed = glm.zero_model(self.device), glm.dataset(), self._seed()
-        criterion = glm.family.criterion
-        group = {
-            "params": list(model.parameters()),
-            "weight_decay": glm.scale * alpha * (1 - self.l1_ratio),
-            "l1": glm.scale * alpha * self.l1_ratio,
-            "decay_bias": False,
-            **{k: v for k, v in self._penalty_options().items() if v is not None},
-        }
-
-        def run(tol: float, certify: bool | None, max_passes: int) -> Result:
-            # Not through ReuseCatalyst: the first torch.optim.Optimizer costs seconds of imports.
-            settings = Settings(tol, self.cache_size, seed=seed, certify=certify)
-            fit = assemble(model, data, criterion, lambda: [group], settings, None, False)
-            return fit.solve(max_passes)
-
-        result = run(DEFAULT_TOL if self.tol is None else self.tol, self.certify, self.max_passes)
+        model, data = glm.zero_model(self.device), glm.dataset()
+        result = self._new_fit(glm, model, data, alpha).solve(self.max_passes)
         passes = result.passes
         # The gap is the square of the coefficients' error. More digits cost tiny data little, and
         # a fit without a penalty is made for its coefficients.
         polish = alpha == 0 or len(glm.X) * model.weight.numel() <= _TINY_VALUES
         if self.tol is None and polish and result.converged and passes < self.max_passes:
-            spare = min(_POLISHING_PASSES, self.max_passes - passes)
-            passes += run(_POLISHED_TOL, False, spare).passes
-        self._keep(*coefficients_of(dict(model.named_parameters())))
+            further = self._new_fit(glm, model, data, alpha, tol=_POLISHED_TOL, certify=False)
+            passes += further.solve(min(_POLISHING_PASSES, self.max_passes - passes)).passes
+        self._keep(*coefficients_at(flatten(list(model.parameters())), glm))
         self.n_iter_, self.status_ = passes, result.status.value
         self.certified_ = result.certified
         _warnings.report(result)
@@ -233,13 +235,11 @@ class SinglePenalty(LinearEstimator):
         """``offset`` is added to the linear predictor: for an exposure, pass its logarithm."""
         with self._fitting():
             alpha = check_number("alpha", self.alpha)
-            glm = self._read(X, y, sample_weight, offset, reset=True)
-            with glm.naming_columns():
-                self._solve(glm, alpha)
+            self._solve(self._read(X, y, sample_weight, offset, reset=True), alpha)
         return self
 
 
-def coefficients_of(parameters: Mapping[str, Tensor]) -> tuple[np.ndarray, np.ndarray]:
-    """A linear layer's weights and its bias, which may be absent."""
-    weights = as_array(parameters["weight"])
-    return weights, as_array(parameters["bias"]) if "bias" in parameters else np.zeros(len(weights))
+def coefficients_at(point: Tensor, glm: Glm) -> tuple[np.ndarray, np.ndarray]:
+    """The weights and the bias, from a linear layer's flattened parameters."""
+    weights, bias = np.split(as_array(point), [glm.outputs * glm.X.shape[1]])
+    return weights.reshape(glm.outputs, -1), bias if glm.fit_intercept else np.zeros(glm.outputs)

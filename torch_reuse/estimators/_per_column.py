@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,16 @@ class PerColumn:
     def numbers(self, option: str, given: Any, default: float) -> np.ndarray | None:
         if given is None:
             return None
-        try:
-            return self._spread(option, given, np.full(self._width, default))
-        except TypeError as error:
-            raise ValueError(f"{option} must hold numbers; got {given!r}") from error
+        given = as_numpy(given, option)
+        values = dict(given.items()).values() if _by_name(given) else np.ravel(given)
+        if not all(isinstance(value, Real | np.bool_) for value in values):
+            raise ValueError(f"{option} must hold numbers or booleans; got {given!r}")
+        return self._spread(option, given, np.full(self._width, default))
 
     def flags(self, option: str, given: Any) -> np.ndarray | None:
         """Also takes a list of names."""
+        if given is False:
+            return None
         if isinstance(given, list | tuple) and all(isinstance(one, str) for one in given):
             given = dict.fromkeys(given, True)
         flags = self.numbers(option, given, 0.0)
@@ -48,7 +51,8 @@ class PerColumn:
             )
         elif not _by_name(given) and all(map(_is_list, given)):
             pairs = [(member, label) for label, group in enumerate(given) for member in group]
-            if len(given := dict(pairs)) < len(pairs):
+            given = dict(pairs)
+            if len({self._features("groups", member) for member in given}) < len(pairs):
                 raise ValueError("groups must not overlap, but a column is listed twice")
         labels = np.empty(self._width, object)
         labels[:] = [(column,) for column in self._owners().tolist()]  # unlike any given label

@@ -61,11 +61,6 @@ class Schema:
 
         return [name for column in self.columns for name in names(column)]
 
-    def column_of(self, feature: int) -> Any:
-        """The name of its column, or its index if the columns have no names."""
-        index = int(np.searchsorted(self.sizes.cumsum(), feature, "right"))
-        return index if self.names is None else self.names[index]
-
     def encode(self, columns: Sequence[Series]) -> Matrix:
         """``columns`` are in this schema's order."""
         starts, width = (self.sizes.cumsum() - self.sizes).tolist(), int(self.sizes.sum())
