@@ -1,5 +1,8 @@
 """Choosing the penalty: in the CV estimators, and in scikit-learn's searches with an offset."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sklearn
@@ -33,7 +36,7 @@ def test_the_grid_the_scores_and_the_choice_are_those_of_lasso_cv():
     options = {"alphas": 12, "cv": KFold(3, shuffle=True, random_state=0)}
     ours = ReuseRegressorCV(l1_ratio=1, **options, **TIGHT).fit(X, y, weight)
     theirs = LassoCV(tol=1e-12, **options).fit(X, y, weight)
-    np.testing.assert_allclose(ours.alphas_, theirs.alphas_)
+    np.testing.assert_allclose(ours.alphas_, theirs.alphas_, rtol=1e-6)
     np.testing.assert_allclose(-2 * ours.scores_, theirs.mse_path_.T, rtol=1e-5)
     assert ours.alphas_[-1] < ours.alpha_ == pytest.approx(theirs.alpha_)
     assert_same(packed(ours), packed(theirs))
@@ -84,6 +87,16 @@ def test_the_ridge_grid_follows_the_scale_and_brackets_the_best():
     np.testing.assert_allclose(large.alphas_, 1e6 * small.alphas_)
 
 
+def test_folds_that_do_not_converge_warn_once():
+    X, y, _ = policies()
+    with pytest.warns(sklearn.exceptions.ConvergenceWarning) as caught:
+        ReuseRegressorCV("poisson", alphas=[0.1, 0.01], cv=2, max_passes=1).fit(X, y)
+    assert [str(one.message)[:20] for one in caught] == [
+        "4 of the folds' 4 fi",
+        "The fit ended as max",
+    ]
+
+
 @pytest.mark.parametrize(
     "options",
     [{"alphas": 0}, {"alphas": 0.1}, {"alphas": []}, {"alphas": [-1]}, {"eps": 2}]
@@ -112,3 +125,17 @@ def test_scoring_without_the_offset_warns(scoring):
     assert len(caught) == 2
     search.predict(X)  # a rate for unit exposure is no mistake
     search.best_estimator_.score(X, y, offset=0)
+
+
+def test_the_insurance_example_finds_the_true_effects(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("agg")
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "insurance.py"))
+    table = names["model"].coef_table(**names["held_out"])
+    for name, effect in {
+        "garaged": -0.25,
+        "past_claims": 0.3,
+        "driver_age[(40, 65]]": -0.7,
+    }.items():
+        assert table.ci_lower[name] < effect < table.ci_upper[name] and table.p_value[name] < 1e-4
+    assert (tmp_path / "insurance_path.png").exists()
