@@ -179,7 +179,8 @@ class Table:
     def _evaluate(self, theta, rows=slice(None)):
         """The objective, and the rows' derivatives. Long double keeps large terms' difference."""
         z = self._design[rows].astype(np.longdouble) @ theta
-        z = (z + (0 if self.data[3] is None else self.data[3][rows])).astype(float)
+        z = z + (0 if self.data[3] is None else self.data[3][rows])
+        z = (z - z.max(1, keepdims=True) if self.loss == "softmax" else z).astype(float)
         values, *derivatives = terms(self.loss, z, self.data[1][rows])
         value = (self._shares[rows] * values).sum(dtype=np.longdouble)
         value += self.l2 / 2 * (theta[:5] ** 2).sum() + self.l1 * abs(theta[:5]).sum()

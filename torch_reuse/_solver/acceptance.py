@@ -41,7 +41,7 @@ class Acceptance:
     ) -> float:
         return 1.0
 
-    def retreat(self, state: State, trial: Iterate) -> tuple[State, Tensor | None]:
+    def retreat(self, state: State, trial: Iterate, view: CacheView) -> tuple[State, Tensor | None]:
         """After a rejected step: a point nearer the anchor, or None to solve again."""
         return state, None
 
@@ -97,7 +97,7 @@ class Descent(Acceptance):
         # Only a whole step lands on the penalty's kinks.
         return length if problem.penalty.smooth or length <= tuning.NEARLY_WHOLE else 1.0
 
-    def retreat(self, state: State, trial: Iterate) -> tuple[State, Tensor | None]:
+    def retreat(self, state: State, trial: Iterate, view: CacheView) -> tuple[State, Tensor | None]:
         """Learn from a mild failure, and back away from a bad or repeated one."""
         best, metric, pairs = state.incumbent, state.metric, state.history.pairs
         assert metric is not None
@@ -112,6 +112,8 @@ class Descent(Acceptance):
             pairs, metric = None, replace(metric, inflation=inflation, weights=None)
         ascent = float(trial.gradient @ step) + kinks
         length = line_search.backtrack(descent, rise, ascent, failures)
+        if failures >= tuning.FAILURES_A_DECADE and view.cache.objective.loss.smoothness:
+            length = max(length, line_search.past_kink(descent, rise, ascent) or 0)
         state = replace(state, failures=failures, history=History(pairs), metric=metric)
         return state, best.point + length * step
 

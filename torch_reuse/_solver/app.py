@@ -69,7 +69,7 @@ class APP:
             state = self.extrapolation.learn(replace(state, failures=0), previous, trial)
             state = self.metric.learn(state, previous, view)
         else:
-            state, shorter = self.acceptance.retreat(state, trial)
+            state, shorter = self.acceptance.retreat(state, trial, view)
             if shorter is not None:
                 return self._try(state, shorter, view)
         return self._solve(state, anchor, view)

@@ -77,7 +77,7 @@ class Backtracking(WithinBounds):
         low_enough = trial.value <= limit + best.rounding + trial.rounding
         return trial if trial.is_finite and low_enough else best
 
-    def retreat(self, state: State, trial: Iterate) -> tuple[State, Tensor | None]:
+    def retreat(self, state: State, trial: Iterate, view: CacheView) -> tuple[State, Tensor | None]:
         return _restarted(state, _GROWTH * inflation(state)), None
 
     def better_start(self, state: State, view: CacheView) -> Tensor | None:

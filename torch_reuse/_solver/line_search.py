@@ -38,6 +38,17 @@ def on_cache(local: LocalLoss, direction: Tensor, descent: float, calibrated: bo
     return length
 
 
+def past_kink(descent: float, rise: float, ascent: float) -> float | None:
+    """The best fraction of a failed step, if the loss is straight up to a kink and then a parabola.
+
+    A far-out row makes such a wall. Only a point just past the kink shows the solver its curvature.
+    """
+    beyond = 2 * (rise + descent) / (ascent + descent) if descent > 0 and ascent > 0 else 1.0
+    if not 0 < beyond < 1 - tuning.SHORTEST_STEP:
+        return None
+    return 1 - beyond + beyond * descent / (ascent + descent)
+
+
 def backtrack(descent: float, rise: float, ascent: float, failures: int) -> float:
     """The fraction of a failed step to try next, from the slopes at its ends and the rise between.
 
