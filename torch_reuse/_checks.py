@@ -7,6 +7,10 @@ import numbers
 from typing import Any
 
 
+class NotANumber(TypeError, ValueError):
+    """Callers catch it as either."""
+
+
 def check_number(name: str, value: Any, positive: bool = False) -> float:
     try:
         number = math.nan if isinstance(value, str) else float(value)
@@ -14,7 +18,8 @@ def check_number(name: str, value: Any, positive: bool = False) -> float:
         number = math.nan
     if not (0 < number < math.inf or (number == 0 and not positive)):
         least = "positive" if positive else "at least 0"
-        raise ValueError(f"{name} must be a finite number, {least}; got {value!r}")
+        kind = ValueError if isinstance(value, numbers.Real) else NotANumber
+        raise kind(f"{name} must be a finite number, {least}; got {value!r}")
     return number
 
 

@@ -82,7 +82,8 @@ def _inwards(bounds: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
 
 
 def _columns(strength: Strength, parameter: Tensor, transposed: bool) -> dict[str, Tensor]:
-    l2, l1, options = (*strength, {})[:3]
+    l2, l1 = strength[:2]
+    options: dict[str, Any] = strength[2] if len(strength) > 2 else {}
     factor, lower, upper = (
         _entries(name, options.get(name, default), parameter, transposed)
         for name, default in BY_COLUMN.items()

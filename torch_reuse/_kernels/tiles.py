@@ -137,7 +137,8 @@ def _sparse(scatters: bool) -> Any:
                         builder.icmp_signed("<", later, arrays[0].nitems), later, entry
                     )
                     now, soon = (
-                        vectors.move(*table, read(0, e, types.intp)) for e in (entry, later)
+                        vectors.move(table[0], table[1], read(0, e, types.intp))
+                        for e in (entry, later)
                     )
                     value = read(1, entry, types.float64)
                     value = vectors.spread(

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torch_reuse._checks import NotANumber
 from torch_reuse._data.matrices import CSR
 from torch_reuse._matrix.rows import DenseRows, Rows, SparseRows
 
@@ -19,7 +20,8 @@ Array = Tensor | ArrayLike
 
 def check_tolerance(name: str, value: float, below: float = math.inf) -> None:
     if not (isinstance(value, numbers.Real) and 0 < value < below):
-        raise ValueError(f"{name} must lie in (0, {below}), got {value!r}")
+        kind = ValueError if isinstance(value, numbers.Real) else NotANumber
+        raise kind(f"{name} must lie in (0, {below}), got {value!r}")
 
 
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

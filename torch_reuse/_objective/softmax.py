@@ -115,7 +115,7 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
             share = like.new_ones(()) if weight is None else weight.to(like.dtype)[:, None]
             t = y.to(like.dtype) * share
         else:
-            counted = y != self.ignore_index
+            counted = torch.as_tensor(y != self.ignore_index)
             share = (counted if weight is None else counted * weight).to(like.dtype)[:, None]
             t = torch.zeros_like(like).scatter_(1, (y * counted)[:, None], share)
         if self._smoothing:

@@ -60,8 +60,9 @@ class Stopping(ABC):
     @cached_property
     def certifier(self) -> Certifier | None:
         objective = self.objective
-        linear = isinstance(objective, LinearObjective) and objective.convex
-        return Certifier(objective, self.penalty) if linear else None
+        if isinstance(objective, LinearObjective) and objective.convex:
+            return Certifier(objective, self.penalty)
+        return None
 
     @cached_property
     def unpenalised(self) -> bool:
