@@ -228,8 +228,9 @@ class Problem:
         (evaluation,) = self.sweep([request], watch, hashing, batches)
         if not math.isfinite(evaluation.loss):
             self.ranks.each(self._find_bad_features)
-        both = self.ranks.each(lambda: (self._swept_rows, self.source.size or 0))
-        self.sizes, self.loader_sizes = map(list, zip(*both, strict=True))
+        self.sizes = self.loader_sizes = self.ranks.each(lambda: self.source.size or 0)
+        if self.structure.tokens is not None:
+            self.sizes = self.ranks.each(lambda: self._swept_rows)
         self.divisor = evaluation.divisor
         return evaluation
 

@@ -77,6 +77,10 @@ def as_rows(problem: Problem, record: Record) -> Batch:
     inputs = tuple(as_column(entries[key]) for key in names or entries)
     if inputs[0].shape == (problem.source.width,):
         inputs = (inputs[0][None],)
+    like = input_columns(problem.first_rows)[0].shape[1:]
+    flattened = problem.structure.tokens and len(inputs) == 1 and inputs[0].ndim == 2 <= len(like)
+    if flattened and inputs[0].numel() % like.numel() == 0:
+        inputs = (inputs[0].reshape(-1, *like),)
     if isinstance(form, Inputs) and len(inputs) == len(form):
         inputs = form.packed(inputs)
     targets = labels if record.targets is None else record.targets
