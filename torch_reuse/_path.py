@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch_reuse._checks import check_count, check_number
 from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.mistakes import check_model
-from torch_reuse._fit.parameters import Groups, Parameters, assign
+from torch_reuse._fit.parameters import Groups, assign
 from torch_reuse._fit.path import Path
 from torch_reuse._fit.penalties import column_options
 from torch_reuse._fit.settings import Settings
@@ -121,10 +121,12 @@ def regularization_path(
         scorer = None if validation is None else Scorer(shared, validation, score, unpack)
         fits = Path(shared, max_passes, len(decays))
         if automatic:
-            top = fits.largest_l1(lambda l1: Parameters(problem.model, one_group(decays[0], l1)))
+            top = fits.largest_l1(
+                lambda l1: shared.parameters.with_groups(one_group(decays[0], l1))
+            )
             lassos = tuple(top * share for share in lassos)
         penalties = [
-            Parameters(problem.model, one_group(*p)) for p in zip(decays, lassos, strict=True)
+            shared.parameters.with_groups(one_group(*p)) for p in zip(decays, lassos, strict=True)
         ]
         strongest_first = sorted(range(len(decays)), key=lambda i: (-lassos[i], -decays[i]))
         with path_bar(len(decays), leads) as ended:

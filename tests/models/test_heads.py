@@ -87,6 +87,13 @@ def test_as_many_epochs_in_the_loop(name):
     assert epochs <= 1.5 * expected.passes + 2
 
 
+def test_a_head_s_bias_is_one_whatever_its_name():
+    options = {"l1": 0.01, "decay_bias": False, "tol": 1e-3}
+    result = fit(SAME["vector"][0](), X, BINARY, BCE, **options)
+    expected = fit(nn.Linear(D, 1), X, BINARY, BCE, **options)
+    assert result.objective == pytest.approx(expected.objective, abs=2e-4)
+
+
 def test_a_divergence_includes_the_targets_entropy():
     result = fit(then(nn.LogSoftmax(1)), X, SOFT, nn.KLDivLoss(reduction="batchmean"))
     assert_like_plain(result, plain(CE, SOFT), torch.xlogy(SOFT, SOFT).sum(1).mean().item())

@@ -39,5 +39,5 @@ def assemble(
     if source.size == 0 and ranks.count == 1:
         raise ValueError(EMPTY)
     problem = Problem(model, criterion, source, ranks, Queries(), settings.feature_store)
-    parameters.idle = problem.idle
+    parameters.idle, parameters.biases = problem.idle, problem.biases
     return Fit(problem, parameters, settings)

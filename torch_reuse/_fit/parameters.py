@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +23,12 @@ class Parameters:
     def __init__(self, model: nn.Module, groups: Groups) -> None:
         self._model, self._groups = model, groups
         self.idle: set[str] = set()  # the names of those that get no gradient
+        self.biases: set[str] = set()  # the names of those that act as a bias, whatever they say
+
+    def with_groups(self, groups: Groups) -> Parameters:
+        other = copy.copy(self)
+        other._groups = groups
+        return other
 
     def trained(self) -> list[nn.Parameter]:
         return [p for group in self._groups() for p in group["params"] if p.requires_grad]
@@ -46,7 +53,7 @@ class Parameters:
         biases = {
             id(p)
             for name, p in self._model.named_parameters()
-            if "bias" in name.rsplit(".", 1)[-1].split("_")
+            if name in self.biases or "bias" in name.rsplit(".", 1)[-1].split("_")
         }
         found: dict[int, Strength] = {}
         for group in self._groups():

@@ -52,6 +52,7 @@ class Problem:
         weighted: whether batches carry weights or offsets.
         fingerprint: checksums of all inputs and of all whole rows, once taken.
         idle: the names of parameters that were given to be trained, but get no gradient.
+        biases: the name of the head's bias, if it is trained.
         evaluating: the modules that were in eval mode at first.
         engine: how the model is differentiated, as in :class:`Result`.
         hash_watcher: sees the checksums of each batch's inputs, in passes that take them.
@@ -78,6 +79,7 @@ class Problem:
         self.weighted = self.streams = self.random_access = False
         self.fingerprint: tuple[int, int] | None = None
         self.idle: set[str] = set()
+        self.biases: set[str] = set()
         self.engine = ""
         self.evaluating = [module for module in model.modules() if not module.training]
         self.hash_watcher: Callable[[Tensor], None] | None = None
@@ -117,9 +119,7 @@ class Problem:
             structure.objective,
             structure.engine,
         )
-        self.idle.clear()
-        self.idle.update(parameter_names(self.model, trained))
-        self.idle.difference_update(parameter_names(self.model, self.objective.parameters))
+        self._note_roles(trained)
         self.sample = structure.rows(structure.sample, padding=True)
         self.random_access = self.source.random_access and structure.tokens is None
         kinds = self.ranks.each(lambda: (self.source.fixed, self.random_access))
@@ -129,6 +129,14 @@ class Problem:
         self.source.large_reads = structure.bare and structure.tokens is None
         self.source.use(None if structure.head is None or structure.bare else structure.extract)
         return batches
+
+    def _note_roles(self, trained: Sequence[Tensor]) -> None:
+        """In place, since the parameters' penalties and checksum follow these sets."""
+        used = parameter_names(self.model, self.objective.parameters)
+        self.idle.clear()
+        self.idle.update(set(parameter_names(self.model, trained)) - set(used))
+        self.biases.clear()
+        self.biases.update(used[1:] if self.structure.head else ())
 
     def _ever_used(
         self, structure: Structure, trained: Sequence[Tensor], batches: Iterable[Batch]
