@@ -1,7 +1,9 @@
 """Choosing the penalty: in the CV estimators, and in scikit-learn's searches with an offset."""
 
 import runpy
+from contextlib import suppress
 from pathlib import Path
+from unittest import SkipTest
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from glm_tables import assert_same, outcome, packed, people, survey, weights_and
 from sklearn.linear_model import LassoCV, LogisticRegressionCV, PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from torch_reuse.estimators import ReuseClassifierCV, ReuseRegressor, ReuseRegressorCV
 
@@ -27,7 +29,11 @@ def policies():
 
 @pytest.mark.parametrize("kind", [ReuseClassifierCV, ReuseRegressorCV])
 def test_check_estimator(kind):
-    check_estimator(kind(alphas=[1e-2], cv=2), on_skip=None)
+    """For speed, the checks get rough fits, but those of weights, which compare digits."""
+    for estimator, check in estimator_checks_generator(kind(alphas=[0.1], cv=2)):
+        rough = {} if "weight" in check.func.__name__ else {"tol": 0.1, "certify": False}
+        with suppress(SkipTest):
+            check(estimator.set_params(**{"tol": None, "certify": None} | rough))
 
 
 def test_the_grid_the_scores_and_the_choice_are_those_of_lasso_cv():

@@ -22,7 +22,8 @@ _WIDEST = 2048  # beyond it, factoring for each penalty costs more than passes d
 # The few passes that a fit would make cost as much, for each value of a row, as this many entries
 # of a Gram matrix. A row's other work counts as so many values.
 _ENTRIES_PER_VALUE, _ROW_OVERHEAD = 200, 50
-_NO_GAIN = 1e-4  # of the loss; what a gap is relative to where zero weights are the optimum
+# Shares of the loss: a gain that float64 cannot show, and what gaps are then relative to.
+_NO_GAIN, _BASELINE_SCALE = 1e-14, 1e-4
 _BLOCK_VALUES = 1 << 17  # in float64 they stay in cache
 
 
@@ -120,9 +121,11 @@ class GramPath:
                 bias = self._stored(best)
                 lost = (curvature + decay) / 2 * float(((bias - best) ** 2).sum())
             most, gain = squares.gain(exact, l2, l1), squares.gain(weights, l2, l1) - lost
-            bound = squares.gap(exact, l2, l1) + squares.rounding(exact) + max(most - gain, 0)
-        # Zero weights gain nothing, and nothing but the rounding of their bias is then in doubt.
-        scale = gain if exact.any() else _NO_GAIN * squares.total.sum()
+            doubt = squares.gap(exact, l2, l1) + squares.rounding(exact)
+            bound = doubt + max(most - gain, 0)
+            # If zero weights are as good as the optimum, all that can be asked is to match them.
+            loss = float(squares.total.sum())
+            scale = _BASELINE_SCALE * loss if most + doubt <= _NO_GAIN * loss else gain
         if not bound <= self._tol * scale < np.inf:
             return None
         self._latest = exact

@@ -111,7 +111,8 @@ class _PandasSeries(Series):
 
     def _array(self) -> np.ndarray:
         values = self._values.to_numpy()
-        return np.where(self._values.isna(), None, values) if values.dtype == object else values
+        missing = values.dtype == object and self._values.isna().to_numpy()
+        return np.where(missing, np.nan, values) if np.any(missing) else values
 
 
 class _NarwhalsSeries(Series):
