@@ -95,7 +95,7 @@ class _Reader:
 
     def embedding_bag(self, step: Step) -> tuple[Any, Tensor, Any]:
         given = step.bound("input", "weight")
-        table, ids, starts = self._table(given), given["input"], given.get("offsets")
+        table, ids, starts = self._table(given), given["input"], given["offsets"]
         if given["mode"] == "max":
             raise NotAHead("a bag takes the maximum of its rows")
         count, weights = len(self._tape[step.results[0]]), given.get("per_sample_weights")

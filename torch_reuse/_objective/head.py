@@ -126,7 +126,7 @@ class TracedHead(Head):
         self._looks_up = isinstance(x, Tensor) and not x.is_floating_point()
         direct = _is_only_argument(x, arguments, self.width if self.tokens else None)
         self.bare = direct and not _branches_on_input(call, inputs)
-        self.sample = self._by_row(x, input_rows(inputs))
+        self.sample: Any = self._by_row(x, input_rows(inputs))
 
     def _first_trace(self, inputs: Any) -> tuple[Affine, Tensor, Tail, Any, nn.Module | None]:
         trained, calls = {id(p) for p in self._trained.values()}, []
@@ -193,7 +193,7 @@ def _is_transposed(matrix: Tensor, weight: Tensor) -> bool:
 
 def _is_only_argument(features: Any, arguments: Any, token_width: int | None) -> bool:
     args, kwargs = arguments
-    x, *others = *args, *kwargs.values()
+    x, *others = [*args, *kwargs.values()]
     if others or not isinstance(x, Tensor) or not isinstance(features, Tensor):
         return False
     if token_width is not None and x.shape[2:][-1:] != (token_width,):

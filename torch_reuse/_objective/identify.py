@@ -34,7 +34,7 @@ _ANALYTIC = _LINKS | RESHAPES | {
     *("add", "sub", "mul", "div", "truediv", "true_divide", "neg", "pow", "square", "reciprocal"),
     *("radd", "rsub", "rmul", "rdiv", "rtruediv", "iadd", "isub", "imul", "idiv", "itruediv"),
     *("log", "log1p", "xlogy", "sum", "mean", "dot", "einsum", "matmul"),
-    *("getitem", "gather", "take_along_dim", "permute", "transpose", "movedim", "t", "T"),
+    *("getitem", "gather", "take_along_dim", "permute", "transpose", "movedim", "t", "T", "mT"),
     *("nll_loss", "kl_div", "binary_cross_entropy"),
 }  # fmt: skip
 _ROWS, _MOST_VALUES = 12, 1 << 22

@@ -42,7 +42,7 @@ def before_link(call: ModelCall, inputs: Any, parameters: Any = None) -> tuple[T
     linked = result is not None and (output is result or output._base is result)
     if not linked or result._version or result.numel() != output.numel():
         return output, ""
-    return last.argument.reshape(output.shape), last.name  # type: ignore[attr-defined]
+    return last.argument.reshape(output.shape), last.name
 
 
 def _ends_in_link(output: Tensor) -> bool:

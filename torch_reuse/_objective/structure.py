@@ -75,10 +75,8 @@ class Structure:
             return batch
         if self.head is None:
             return self.tokens.rows(batch, each_token(batch.inputs), padding)
-        if isinstance(batch.inputs, Features):
-            values = batch.inputs.values
-        else:
-            values = self.head.extract(batch.inputs) if self.bare else self.extract(batch.inputs)
+        inputs, extract = batch.inputs, self.head.extract if self.bare else self.extract
+        values: Any = inputs.values if isinstance(inputs, Features) else extract(inputs)
         return self.tokens.rows(batch, Features(values.flatten(0, 1)), padding)
 
     def counted(self, rows: Batch) -> Tensor | None:

@@ -133,13 +133,13 @@ class Tape:
         result = tree_map(
             lambda leaf: self.watch(leaf) if isinstance(leaf, Tensor) else leaf, result
         )
-        slots = tree_map(
+        args, kwargs = tree_map(
             lambda leaf: leaf.slot if isinstance(leaf, Watched) else leaf, (args, kwargs)
         )
-        step = Step(function, name, *slots, tuple(map(Slot, range(first, len(self._values)))))
+        step = Step(function, name, args, kwargs, tuple(map(Slot, range(first, len(self._values)))))
         self.steps.append(step)
         if kwargs.get("out") is not None or (
-            step.in_place and not isinstance(next(iter(args), None), Watched)
+            step.in_place and not isinstance(next(iter(args), None), Slot)
         ):
             self.escapes.append(name)
         return result

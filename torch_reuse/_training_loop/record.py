@@ -74,10 +74,10 @@ def as_rows(problem: Problem, record: Record) -> Batch:
             f"hold {list(names or ['tensors'])} for it. Pass the model all of them, or pick its "
             "inputs with unpack=, such as lambda b: (b['x'], b['y'])"
         )
-    inputs = tuple(as_column(entries[key]) for key in names or entries)
+    inputs: tuple[Any, ...] = tuple(as_column(entries[key]) for key in names or entries)
     if inputs[0].shape == (problem.source.width,):
         inputs = (inputs[0][None],)
-    like = input_columns(problem.first_rows)[0].shape[1:]
+    like = torch.Size(input_columns(problem.first_rows)[0].shape[1:])
     flattened = problem.structure.tokens and len(inputs) == 1 and inputs[0].ndim == 2 <= len(like)
     if flattened and inputs[0].numel() % like.numel() == 0:
         inputs = (inputs[0].reshape(-1, *like),)
