@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torch_reuse._data.devices import transfer
 
-_hints = functools.cache(typing.get_type_hints)
+_hints: Callable[[Any], dict[str, Any]] = functools.cache(typing.get_type_hints)
 
 
 def pack(value: Any, convert: Callable[[Tensor], Tensor] = Tensor.detach) -> Any:

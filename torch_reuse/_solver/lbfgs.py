@@ -75,7 +75,8 @@ def with_pair(pairs: Pairs | None, step: Tensor, change: Tensor) -> Pairs | None
         return pairs
     if pairs is None:
         slots = 1 + max(3, min(tuning.MOST_PAIRS, tuning.PAIRS_BYTES // (2 * step.nbytes)))
-        pairs = Pairs(*step.new_zeros((2, slots, len(step))), step.new_zeros((slots, slots)), [])
+        steps, changes = step.new_zeros((2, slots, len(step)))
+        pairs = Pairs(steps, changes, step.new_zeros((slots, slots)), [])
     slot = (pairs.order[-1] + 1) % len(pairs.steps) if pairs.order else 0
     order = [*pairs.order, slot][1 - len(pairs.steps) :]
     # Unit curvature keeps the triangular solves well scaled.
