@@ -67,7 +67,7 @@ def is_usable(values: np.ndarray | Tensor) -> bool:
 def as_numeric(values: Any) -> Tensor:
     refuse_masked(values)
     if isinstance(values, Tensor):
-        values = values.get_data() if hasattr(values, "get_mask") else values
+        values = values.get_data() if hasattr(values, "get_data") else values
         if is_usable(values):
             return values.detach()
         signed = values.long()
