@@ -11,7 +11,7 @@ import torch
 from reference import make_case
 
 from torch_reuse._kernels import products, simd, symmetric
-from torch_reuse._solver import curvature
+from torch_reuse._solver import forms
 
 SHAPES = [(1, 1), (6, 3), (67, 17), (259, 64), (1030, 131), (130, 1100)]
 DTYPES = [torch.float32, torch.float64]
@@ -66,17 +66,17 @@ def test_solves_with_a_stack_of_factors(width, dtype):
 
 
 def test_classes_of_proportional_curvature_share_one_gram_matrix(monkeypatch):
-    gather, compared = curvature.LinearCurvature._gather, []
+    gather, compared = forms.BlockPerOutput._grams.func, []
 
     def gather_both_ways(self):
         grams = gather(self)
-        if curvature._proportional(self.local.curvature):
+        if forms._proportional(self.local.curvature):
             with monkeypatch.context() as patch:
-                patch.setattr(curvature, "_proportional", lambda _: False)
+                patch.setattr(forms, "_proportional", lambda _: False)
                 compared.append((grams, gather(self)))
         return grams
 
-    monkeypatch.setattr(curvature.LinearCurvature, "_gather", gather_both_ways)
+    monkeypatch.setattr(forms.BlockPerOutput._grams, "func", gather_both_ways)
     case = make_case("softmax", 8000, 12)
     model, result = case.fit()
     assert result.converged and case.gap(model) < 2e-6 and compared

@@ -9,8 +9,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_reuse import ReuseCatalyst
-from torch_reuse._solver import curvature, line_search
-from torch_reuse._solver.costs import Costs
+from torch_reuse._solver import forms, line_search, proximal
 from torch_reuse._solver.lbfgs import with_pair
 
 every_loss = pytest.mark.parametrize("loss", list(CRITERIA))
@@ -29,22 +28,22 @@ def correlated_case(loss, rows=4000, width=20, **options):
 
 
 @every_loss
-@pytest.mark.parametrize("form", ["per_output", "shared", "low_rank", "diagonal"])
+@pytest.mark.parametrize("form", forms.FORMS)
 @pytest.mark.parametrize("decay_bias", [False, True])
 def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
-    monkeypatch.setattr(curvature, "linear_costs", lambda *_: Costs(form, 1.0))
-    monkeypatch.setattr(curvature, "RANK", 6)
+    monkeypatch.setattr(proximal, "best_form", lambda _: (form, 1.0))
+    monkeypatch.setattr(forms, "RANK", 6)
     case = correlated_case(loss, l2=1e-5, decay_bias=decay_bias)
     model, result = case.fit()
     assert result.converged and case.gap(model) < 2e-6
-    assert result.passes <= (20 if form in ("per_output", "shared") else 70)
+    assert result.passes <= (20 if form in (forms.BlockPerOutput, forms.SharedBlock) else 70)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "softmax"])
-@pytest.mark.parametrize("form", ["per_output", "shared", "low_rank", "diagonal"])
+@pytest.mark.parametrize("form", forms.FORMS)
 @pytest.mark.parametrize("bias", ["free", "decayed", "absent"])
 def test_solve_inverts_multiply(monkeypatch, loss, form, bias):
-    monkeypatch.setattr(curvature, "linear_costs", lambda *_: Costs(form, 1.0))
+    monkeypatch.setattr(proximal, "best_form", lambda _: (form, 1.0))
     case = correlated_case(loss, 300, 5, decay_bias=bias == "decayed", dtype=np.float64)
     optimizer = case.optimizer(nn.Linear(5, case.classes, bias != "absent", dtype=torch.float64))
     optimizer.solve()
@@ -65,8 +64,7 @@ def test_a_metric_too_large_for_its_budget_is_replaced(rows, width, outputs):
         nn.Linear(width, outputs), TensorDataset(x, y), nn.BCEWithLogitsLoss(), weight_decay=1e-2
     )
     assert optimizer.solve().converged
-    costs = last_curvature(optimizer).costs
-    assert costs.form in ("shared", "low_rank")
+    assert isinstance(last_curvature(optimizer), forms.SharedBlock | forms.SharedLowRank)
 
 
 def test_pairs_match_the_dense_bfgs_formula():

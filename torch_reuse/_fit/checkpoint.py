@@ -1,7 +1,7 @@
 """Saves a fit without its data, and takes it up again.
 
 A checkpoint holds the cached rows' positions and the point where the metric was built. The rows
-are fetched, and the metric built, again.
+are fetched, and the metric built, again. Blocks that a pass gathered take one more pass.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from torch_reuse._fit.paper_plan import PaperPlan
 from torch_reuse._fit.penalties import as_penalty
 from torch_reuse._fit.problem import ChangedRows
 from torch_reuse._fit.report import Report
+from torch_reuse._objective.objective import MOMENTS, Request
 from torch_reuse._solver.state import State
 from torch_reuse.framework._result import Progress, Status
 
@@ -41,7 +42,8 @@ def identity(fit: Fit, parameters: list[torch.Tensor]) -> dict[str, Any]:
 def save(fit: Fit) -> dict[str, Any] | None:
     if fit.report is None or fit.layout != fit.present_layout():
         return None
-    problem = fit.problem
+    problem, state = fit.problem, None if fit.abandoned else fit.state
+    grams = state and state.metric and state.metric.built_at.grams
     return records.pack(
         {
             "sizes": problem.sizes,
@@ -56,7 +58,8 @@ def save(fit: Fit) -> dict[str, Any] | None:
             "tol": float(fit.settings.tol),
             "held": fit.held,
             "report": fit.report,
-            "solver": None if fit.abandoned else fit.state,
+            "solver": state and state.with_grams(None),
+            "gather": grams.request if grams and fit.running else None,
             "paper_plan": fit.paper_plan,
             "draws": fit.sampler.draws,
             "cache_fingerprint": fit.sampler.fingerprint,
@@ -154,7 +157,28 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     reopened = report.status is not Status.RUNNING and stricter
     fit.report = replace(report, status=Status.RUNNING, certified=False) if reopened else report
     fit.abandoned = reopened or not has_solver
+    if not fit.abandoned:
+        _gather_again(fit, saved.get("gather"))
     fit.layout, fit.checksum = fit.present_layout(), checksum
+
+
+def _gather_again(fit: Fit, gather: Any) -> None:
+    """Repeat the pass that gathered the metric's blocks, if one did."""
+
+    def request() -> Any:
+        if gather is None or fit.state is None or fit.state.metric is None:
+            return None
+        point = fit.state.metric.built_at.point
+        return records.pack(replace(fit.request, point=point, detail=MOMENTS, gather=gather))
+
+    if (packed := fit.ranks.lead(request)) is None:
+        return
+    try:
+        device = fit.problem.objective.device
+        (evaluation,) = fit.problem.sweep([records.unpack(packed, device, Request)])
+    except ChangedRows:
+        raise ValueError(_OTHER_DATA) from None
+    fit.state = fit.state and fit.state.with_grams(evaluation.grams)
 
 
 def _restore_data(

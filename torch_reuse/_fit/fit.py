@@ -348,3 +348,4 @@ def make_passes(
         evaluations = first.problem.sweep([fit.request for fit in fits], watcher, hashing)
         for fit, evaluation in zip(fits, evaluations, strict=True):
             fit.advance(evaluation)
+        del evaluations, evaluation  # a rejected step's Gram matrices may take gigabytes

@@ -16,9 +16,11 @@ from torch_reuse._fit.fit import Fit, make_passes
 from torch_reuse._fit.gram_path import GramPath
 from torch_reuse._fit.parameters import Parameters
 from torch_reuse._fit.penalties import as_penalty
+from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import MOMENTS, Evaluation, Request
 from torch_reuse._objective.penalty import Penalty
-from torch_reuse._solver.costs import METRIC_BYTES
+from torch_reuse._solver import gathered
+from torch_reuse._solver.costs import METRIC_BYTES, Budget
 from torch_reuse.framework._result import Result
 
 _SOLVERS_BYTES = 1 << 30
@@ -122,6 +124,8 @@ class Path:
             (cache,) = shared.loop.sample()
             width = objective.size // objective.outputs
             metric = min(3 * 8 * objective.outputs * width**2, 2 * METRIC_BYTES)
+            if isinstance(objective, LinearObjective):
+                metric += gathered.memory(Budget(cache, sum(shared.problem.sizes)))
             vectors = 8 * (60 * objective.size + 12 * cache.rows * objective.outputs)
             # A solver that moves to float64 makes its own copy of the cache.
             rows = 2 * sum(getattr(part.inputs, "nbytes", 0) for part in cache.parts)

@@ -272,6 +272,8 @@ class Problem:
                 for request, sums in zip(requests, all_sums, strict=True):
                     if rows is not None:
                         objective.add(sums, request, rows)
+            for sums in all_sums:
+                objective.flush(sums)
             if hashing:
                 checksums.copy_(checksums.new_tensor(fingerprint.sums()))
 

@@ -12,6 +12,7 @@ from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._objective import second_order
 from torch_reuse._objective.fused import add_fused, can_fuse, needs_copy
+from torch_reuse._objective.grams import GramSums
 from torch_reuse._objective.head import Head
 from torch_reuse._objective.loss import Loss
 from torch_reuse._objective.objective import (
@@ -91,7 +92,14 @@ class LinearObjective(Objective):
         depth = 3 if request.detail >= MOMENTS else 1
         sums["columns"] = self.zeros(depth, self.outputs, self.width)
         sums["totals"] = self.zeros(2, self.outputs)
-        return sums | (second_order.new_sums(self, request.newton) if request.newton else {})
+        sums |= second_order.new_sums(self, request.newton) if request.newton else {}
+        if request.gather is None or request.detail < MOMENTS:
+            return sums
+        return GramSums(sums, request.gather, request.shift, request.precise)
+
+    def flush(self, sums: Sums) -> None:
+        if isinstance(sums, GramSums):
+            sums.flush()
 
     def block_rows(self, x: Matrix) -> int:
         """How many rows a pass works on at a time."""
@@ -104,7 +112,7 @@ class LinearObjective(Objective):
         dtype = x.arithmetic(request.precise)
         weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
         weights = weights.to(dtype)
-        fuses = can_fuse(self.loss, rows, weights)
+        fuses = can_fuse(self.loss, rows, weights) and not isinstance(sums, GramSums)
         size = self.block_rows(x)
         if fuses and not needs_copy(x.strided, dtype):
             size = row_count(rows)
@@ -114,6 +122,8 @@ class LinearObjective(Objective):
                 add_fused(sums, self.loss, block, weights, bias, request.shift)
             else:
                 self._add_plain(sums, request, block, weights, bias)
+        if isinstance(sums, GramSums):
+            sums.add(x)
         if request.newton is not None:
             second_order.add(self, sums, request.newton, request.point, rows)
 
@@ -133,11 +143,14 @@ class LinearObjective(Objective):
         sums["columns"][1].add_(x.rmatmul(h))
         sums["columns"][2].add_(x.rmatmul(h, squared=True))
         sums["totals"][1].add_(h.sum(0, dtype=self.wide))
+        if isinstance(sums, GramSums):
+            sums.choose(h, self.loss.softmax_form(z, rows.targets, rows.weight))
 
     def finish(self, sums: Sums, request: Request) -> Evaluation:
         evaluation = super().finish(sums, request)
         findings = second_order.finish(sums, evaluation.divisor) if request.newton else None
-        return replace(evaluation, findings=findings)
+        grams = sums.finish(evaluation.divisor) if isinstance(sums, GramSums) else None
+        return replace(evaluation, findings=findings, grams=grams)
 
     def _finish(
         self, sums: Sums, request: Request, divisor: Tensor

@@ -63,6 +63,36 @@ class Findings:
 
 
 @dataclass(frozen=True)
+class Gather:
+    """Asks a pass over a linear model for a Gram matrix of each output (``grams.py``).
+
+    Attributes:
+        mixtures: of a softmax's classes, one a row. Each gets a matrix too, after the outputs.
+        levels: for each matrix, the curvature from which a row is sure to be kept.
+        centres: for each matrix, about the columns' means, so that large ones cost no precision.
+    """
+
+    mixtures: Tensor
+    levels: Tensor
+    centres: Tensor
+
+
+@dataclass(frozen=True)
+class Grams:
+    """The answer to :class:`Gather`: each matrix's curvature, and the columns' moments under it.
+
+    Attributes:
+        packed: the second moments, about the centres.
+        offsets: of the means from the centres.
+    """
+
+    request: Gather
+    total: Tensor
+    packed: Tensor
+    offsets: Tensor
+
+
+@dataclass(frozen=True)
 class Request:
     """What the next pass should compute.
 
@@ -82,6 +112,7 @@ class Request:
     shift: Tensor | None = None
     draw: bool = True
     newton: Newton | None = None
+    gather: Gather | None = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +141,7 @@ class Evaluation:
     moments: Moments | None = None
     at_constant: tuple[float, Tensor, Tensor] | None = None
     findings: Findings | None = None
+    grams: Grams | None = None
 
 
 class Linearisation(NamedTuple):
@@ -175,6 +207,9 @@ class Objective(ABC):
         if request.constant is not None:
             sums["constant"] += self.constant_terms(request.constant, rows)
         self._add(sums, request, rows)
+
+    def flush(self, sums: Sums) -> None:  # noqa: B027
+        """Add any rows that are still waiting, before the sums of several ranks are added up."""
 
     def constant_terms(self, constant: Tensor, rows: Batch) -> Tensor:
         """The summed loss, gradient and curvature of one output for all rows, concatenated."""

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import Cache
-from torch_reuse._objective.objective import Evaluation, Newton, Objective
+from torch_reuse._objective.objective import MOMENTS, Evaluation, Newton, Objective
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver.acceptance import Acceptance, is_better
 from torch_reuse._solver.baseline import Baseline
@@ -125,10 +125,12 @@ class APP:
         self, state: State, point: Tensor, view: CacheView, purpose: Purpose = "step"
     ) -> State:
         baseline = state.reference.following(view, point)
+        detail = self.metric.detail(state, point, view)
         request = replace(
             state.request,
             point=point,
-            detail=self.metric.detail(state, point, view),
+            detail=detail,
+            gather=self.metric.gather(state, point, view) if detail >= MOMENTS else None,
             constant=baseline.request,
             shift=view.shift(state.request.shift),
             draw=state.epoch == 0,

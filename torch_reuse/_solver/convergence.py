@@ -190,6 +190,7 @@ class Convergence(Stopping):
             constant=state.reference.request,
             precise=True,
             newton=newton,
+            gather=None,
         )
         if purpose == "repeat":
             kept = {name: getattr(memory, name) for name in ("null", "projections", "stalled_at")}

@@ -1,4 +1,4 @@
-"""The cache's curvature at one point, and the metrics that come from it."""
+"""The curvature at one point, from which metrics of any damping come. Forms are subclasses."""
 
 from __future__ import annotations
 
@@ -12,60 +12,65 @@ from torch import Tensor
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Moments
-from torch_reuse._solver.costs import BANDS, RANK, Costs
-from torch_reuse._solver.factors import Cholesky, Diagonal, LowRank
-from torch_reuse._solver.metric import (
-    EVERY_OUTPUT,
-    FlatMetric,
-    Group,
-    LinearMetric,
-    Metric,
-    SoftmaxMetric,
-)
+from torch_reuse._solver import tuning
+from torch_reuse._solver.metric import Group, LinearMetric, Metric, SoftmaxMetric
 
+MISSED = 1e-4  # of its scale, for a column that the cache says nothing about
+CONSTANT_FLOOR = 1e-6  # of a constant column's scale; it keeps the metric invertible
 _VANISHED = 1e-30  # curvature that float32 products would lose
 _WORTH_THINNING = 2e7  # operations in a Gram matrix
-_SAMPLING_SLACK = 1.5  # a column's curvature on the cache may fall this short by chance
-_CONSTANT_FLOOR = 1e-6  # of a constant column's scale; it keeps the metric invertible
-_MISSED = 1e-4  # of its scale, for a column that the cache says nothing about
-_PROBES = 24  # of a diagonal, for an error of about 30%
+# A loss is treated like a softmax below the first share. Only a true softmax goes below the second.
+_NEARLY_FLAT, _LEAST_SHARE = 0.1, 1e-6
 
 
 class Curvature(ABC):
     """
     Attributes:
+        build: what it costs to build again, in passes.
         is_crude: whether the metric leaves out some of the curvature that the cache shows.
         drift_limit: the relative change in the rows' curvature that calls for a new one.
+        inner_steps, checking_steps: the most products with the cache for one sub-problem, and for
+            a second estimate of the gap.
         first_weights: for the first sub-problem, if the metric alone is sure to be poor.
-        trust: the share of each cached row's weight to believe.
     """
 
     moments: Moments | None = None
+    is_crude = True
     drift_limit = 0.3
+    inner_steps = 8
+    checking_steps = tuning.CHECKING_STEPS
     first_weights: tuple[float, float] | None = None
-    trust: Tensor | None = None
 
-    def __init__(self, local: LocalLoss, l2: Tensor, costs: Costs) -> None:
-        self.local, self.costs, self._l2 = local, costs, l2
-        self._form = costs.form
-        self.is_crude = local.cache.objective.loss.shift_invariant or self._form != "per_output"
+    def __init__(self, local: LocalLoss, l2: Tensor, build: float) -> None:
+        self.local, self.build, self._l2 = local, build, l2
         self._metrics: dict[float, Metric] = {}
 
     def metric(self, damping: float) -> Metric:
         if damping not in self._metrics:
-            self._metrics = {damping: self._metric(damping)}
+            self._metrics.clear()  # the old one goes before the new one takes memory
+            self._metrics[damping] = self._metric(damping)
         return self._metrics[damping]
+
+    @cached_property
+    def lifetime(self) -> float:
+        """The steps after which to build again, since the cache may miss a drift in other rows."""
+        return max(tuning.OLDEST_METRIC, 3 * self.build)
 
     @cached_property
     def sampling_error(self) -> float:
         """Columns per cached row, squared. Rows count by their share of the curvature."""
-        h, objective = self.local.curvature, self.local.cache.objective
-        h = h if self._form == "per_output" else h.sum(1, keepdim=True)
+        h, objective = self._row_weights(), self.local.cache.objective
         concentration = float(((h / h.sum(0)) ** 2).sum(0).nan_to_num(1).median())
-        # The low-rank form takes the sampling error out of its own eigenvalues.
-        return (self._form != "low_rank") * (
-            objective.size / objective.outputs * concentration
-        ) ** 2
+        return (objective.size / objective.outputs * concentration) ** 2
+
+    def _row_weights(self) -> Tensor:
+        """Those of the cached rows, with a column for each matrix that is built from them."""
+        return self.local.curvature.sum(1, keepdim=True)
+
+    @property
+    def trust(self) -> Tensor | None:
+        """The share of each cached row's weight to believe."""
+        return None
 
     @abstractmethod
     def _metric(self, damping: float) -> Metric: ...
@@ -98,25 +103,20 @@ def usable(moments: Moments, local: LocalLoss) -> Moments:
     )
 
 
-def _proportional(curvature: Tensor) -> bool:
-    """Whether all outputs weigh the rows alike."""
-    shares = curvature / curvature.sum(0)
-    return bool(((shares - shares[:, :1]).abs().sum(0) < 1e-4).all())
-
-
 class LinearCurvature(Curvature):
-    """The cache's Gram matrices at one point. Metrics of any damping come from them cheaply."""
+    """The exact moments of the columns, around the blocks that a subclass supplies."""
+
+    # Sampling chance alone must not count as a deficit: it would mask collinear columns.
+    _slack = 1.5
 
     def __init__(
-        self, local: LocalLoss, moments: Moments, l2: Tensor, costs: Costs, precise: bool
+        self, local: LocalLoss, moments: Moments, l2: Tensor, build: float, precise: bool
     ) -> None:
         objective = local.cache.objective
         assert isinstance(objective, LinearObjective)
-        super().__init__(local, l2, costs)
+        super().__init__(local, l2, build)
         self._objective, moments = objective, usable(moments, local)
         self.moments: Moments = moments
-        if self._form == "low_rank":  # leading directions hardly depend on the rows' weights
-            self.drift_limit = 1.0
         self._dtype = objective.wide if precise else torch.float32
         self._decay = objective.split(l2)[0][0]
         self._bias_decay = float(l2[-1]) if objective.has_bias else 0.0
@@ -124,24 +124,30 @@ class LinearCurvature(Curvature):
         size = moments.total[:, None] * torch.where(moments.mean == 0, 1, moments.mean**2)
         self._scale = torch.where(moments.spread > 0, moments.spread, size)
         self._constant = moments.spread == 0
-        self._shown, self.trust = self._compare_columns()
-        self._grams = self._gather()
 
-    def _compare_columns(self) -> tuple[Tensor, Tensor]:
-        """Each column's curvature on the cache, and the share of each row's weight to believe.
+    @abstractmethod
+    def _groups(self, damping: float) -> list[Group]: ...
 
-        A cached outlier, or the one cached row of a rare level, stands for many rows that are not
-        there. No row is credited with more curvature than its columns have in all the data.
+    @cached_property
+    def _shown(self) -> Tensor:
+        """Each column's curvature on the cache."""
+        h = self.local.curvature.sum(1, keepdim=True)
+        return self.local.cache.parts[0].inputs.rmatmul(h, squared=True)[0]
+
+    @cached_property
+    def trust(self) -> Tensor:
+        """No row is credited with more curvature than its columns have in all the data.
+
+        A cached outlier, or the one cached row of a rare level, stands for many that are not there.
         """
         x, moments = self.local.cache.parts[0].inputs, self.moments
         h = self.local.curvature.sum(1, keepdim=True)
-        shown = x.rmatmul(h, squared=True)[0]
         exact = moments.spread.sum(0) + moments.total @ self._centre(moments.mean) ** 2
-        inflated = (shown > 2 * exact) & (exact > 0)
+        inflated = (self._shown > 2 * exact) & (exact > 0)
         if not inflated.any():
-            return shown, torch.ones_like(h)
+            return torch.ones_like(h)
         load = h * x.squared_norms(torch.where(inflated, 1 / exact, 0))[:, None]
-        return shown, load.clamp(min=1).reciprocal().to(h.dtype)
+        return load.clamp(min=1).reciprocal().to(h.dtype)
 
     def _centre(self, mean: Tensor) -> Tensor:
         shift = self.local.cache.shift
@@ -158,87 +164,37 @@ class LinearCurvature(Curvature):
             weights = weights[rows].clamp(min=level)
         return x.gram(weights, self._centre(mean), self._dtype, rows)
 
-    def _gather(self) -> Tensor | None:
-        """A stack of Gram matrices, or a single one, or its low-rank factor."""
-        moments, curvature = self.moments, self.local.curvature * self.trust
-        if self._form == "diagonal":
-            return None
-        if self._form == "per_output":
-            outputs, width = moments.mean.shape
-            grams = moments.mean.new_empty((outputs, width, width), dtype=self._dtype)
-            if outputs > 1 and _proportional(curvature):  # as they are at a bias-only model
-                totals = curvature.sum(0)
-                shared = self._gram(curvature.sum(1), moments.mean.mean(0))
-                return torch.mul(
-                    (totals / totals.sum()).to(grams)[:, None, None], shared, out=grams
-                )
-            for gram, h, mean in zip(grams, curvature.T, moments.mean, strict=True):
-                gram.copy_(self._gram(h, mean))
-            return grams
-        pooled = curvature.mean(1), moments.total @ moments.mean / moments.total.sum()
-        return self._gram(*pooled) if self._form == "shared" else self._factor(*pooled)
-
-    def _factor(self, weights: Tensor, mean: Tensor) -> Tensor:
-        """The leading eigenvectors of the cache's scaled curvature, by random projection."""
-        x, roots = self.local.cache.parts[0].inputs, weights.sqrt()[:, None]
-        centre, scale = self._centre(mean), self._scale.mean(0) + self._decay
-
-        def combine(mixtures: Tensor) -> Tensor:
-            weighted = roots * torch.linalg.qr(mixtures).Q
-            return x.rmatmul(weighted) - weighted.sum(0)[:, None] * centre
-
-        rank = min(RANK, len(x), x.shape[1])
-        fixed = torch.Generator().manual_seed(0)
-        factor = combine(torch.randn(len(x), rank, generator=fixed, device="cpu").to(roots))
-        directions = factor / scale
-        factor = combine(roots * (x.matmul(directions) - directions @ centre))
-        factor = factor.to(self._objective.wide)
-        # In a cache with fewer rows than columns, chance alone gives each direction this much.
-        values, mixtures = torch.linalg.eigh((factor / scale) @ factor.T)
-        left = float((self.moments.spread.mean(0) / scale).sum() - values.sum())
-        cached = float(weights.sum() ** 2 / (weights**2).sum())
-        chance = max(left, 0) / max(cached - rank, 1)
-        kept = (1 - chance / values.clamp(min=1e-300)).clamp(min=0).sqrt()
-        return (kept[:, None] * mixtures.T @ factor)[kept > 0] if kept.any() else 0 * factor[:1]
+    def _pooled(self) -> tuple[Tensor, Tensor]:
+        """The cached rows' weights and the columns' means, for an average output."""
+        total, weights = self.moments.total, self.local.curvature.mean(1) * self.trust[:, 0]
+        return weights, total @ self.moments.mean / total.sum()
 
     def _extra(self, covered: Tensor, damping: float) -> Tensor:
-        """The exact diagonal's excess over what the cache shows, plus the damping."""
+        """The exact diagonal's excess over what the sample shows, plus the damping."""
         spread, scale, constant = self.moments.spread, self._scale, self._constant
         if covered.ndim == 1:
             spread, scale, constant = spread.mean(0), scale.mean(0), constant.all(0)
-        # Sampling chance alone must not count as a deficit: it would mask collinear columns.
-        slack = 1.0 if self._form == "low_rank" else _SAMPLING_SLACK
-        deficit = (spread - slack * covered).clamp(min=0)
+        deficit = (spread - self._slack * covered).clamp(min=0)
         return deficit + torch.where(
-            constant, max(damping, _CONSTANT_FLOOR) * scale, damping * scale
+            constant, max(damping, CONSTANT_FLOOR) * scale, damping * scale
         )
 
-    def _groups(self, damping: float) -> list[Group]:
-        gram, shared = self._grams, self._form == "shared"
-        if gram is None:
-            spread = torch.where(self._constant, _CONSTANT_FLOOR * self._scale, self._scale)
-            return [Group(EVERY_OUTPUT, Diagonal(spread + self._decay))]
-        if self._form == "per_output":
-            extra = self._extra(gram.diagonal(0, 1, 2), damping) + self._decay
-            return [Group(EVERY_OUTPUT, Cholesky(gram, extra))]
-        extra = self._extra(gram.diagonal() if shared else (gram**2).sum(0), damping)
-        scales = self.moments.total / self.moments.total.mean()
-        # Outputs of similar curvature share one factorisation, which gets the penalty about right.
-        bands = (scales.log2() / 3).round().clamp(2 - BANDS, 1)
-        groups = []
-        for band in bands.unique():
-            outputs = (bands == band).nonzero()[:, 0]
-            diagonal = extra + self._decay / scales[outputs].mean()
-            block = (Cholesky if shared else LowRank)(gram, diagonal)
-            groups.append(Group(outputs, block, scales[outputs, None]))
-        return groups
+    @cached_property
+    def _common_share(self) -> float:
+        """The curvature of moving all outputs alike, relative to that of moving each alone."""
+        local = self.local
+        together = local.loss_hvp(torch.ones_like(local.predictors)).sum(1).abs().sum()
+        return max(float(local.cache.scale * together / local.curvature.sum()), _LEAST_SHARE)
+
+    def _blocks(self, damping: float) -> LinearMetric:
+        return LinearMetric(self._objective, self._groups(damping), self.moments, self._bias_decay)
 
     def _metric(self, damping: float) -> Metric:
-        metric = LinearMetric(
-            self._objective, self._groups(damping), self.moments, self._bias_decay
-        )
+        metric = self._blocks(damping)
         if self._objective.loss.shift_invariant:
             return SoftmaxMetric(metric, self._objective, self._l2, self.moments)
+        if self._objective.loss.couples and (share := self._common_share) < _NEARLY_FLAT:
+            return SoftmaxMetric(metric, self._objective, self._l2, self.moments, share)
         return metric
 
     def diagonal(self) -> Tensor:
@@ -247,41 +203,5 @@ class LinearCurvature(Curvature):
     def floor(self) -> Tensor:
         missed = (self._shown == 0) | self._constant
         return (
-            self._objective.join(missed * _MISSED * self._scale, 0 * self.moments.total) + _VANISHED
+            self._objective.join(missed * MISSED * self._scale, 0 * self.moments.total) + _VANISHED
         )
-
-
-class SampledCurvature(Curvature):
-    """Gauss-Newton curvature of any model on the cache: whole if small, else its diagonal."""
-
-    def __init__(self, local: LocalLoss, l2: Tensor, costs: Costs) -> None:
-        super().__init__(local, l2, costs)
-        objective, self._gram = local.cache.objective, None
-        if costs.form == "per_output":
-            axes = torch.eye(objective.size, dtype=objective.wide, device=objective.device)
-            self._gram = torch.stack([local.hvp(axis) for axis in axes])
-            self._gram = (self._gram + self._gram.T) / 2
-            diagonal = self._gram.diagonal().abs()
-        else:
-            self.first_weights = 1.0, 1e-3
-            fixed, roots = torch.Generator().manual_seed(0), local.curvature.sqrt()
-            diagonal = objective.zeros(objective.size)
-            for _ in range(_PROBES):
-                signs = 2 * torch.randint(2, roots.shape, generator=fixed, device="cpu") - 1
-                diagonal += (local.vjp(roots * signs.to(roots)) / local.cache.scale) ** 2 / _PROBES
-        # What the cache shows no curvature for is given a typical one.
-        shown = diagonal > 0
-        self._scale = torch.where(shown, diagonal, diagonal[shown].median() if shown.any() else 1.0)
-        self._missed = ~shown
-
-    def _metric(self, damping: float) -> Metric:
-        if self._gram is None:
-            return FlatMetric(Diagonal(self._scale * (1 + damping) + self._l2))
-        extra = self._scale * torch.where(self._missed, 1.0, max(damping, 1e-7)) + self._l2
-        return FlatMetric(Cholesky(self._gram, extra))
-
-    def diagonal(self) -> Tensor:
-        return self._scale
-
-    def floor(self) -> Tensor:
-        return self._scale * torch.where(self._missed, _MISSED, 1e-10)

@@ -39,7 +39,7 @@ class Decrement:
             product = self.local.hvp(vector, kept) + floor * vector
             return product if face is None else product * face
 
-        limits = tuning.CHECKING_STEPS, tuning.CHECKING_REDUCTION, 2 * enough
+        limits = self.curvature.checking_steps, tuning.CHECKING_REDUCTION, 2 * enough
         step, energy = conjugate_gradients(hvp, self.slope, solve, *limits)
         return step, energy / 2
 

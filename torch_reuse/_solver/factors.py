@@ -45,7 +45,7 @@ class Diagonal:
         return self
 
 
-def _unit_cholesky(gram: Tensor, inverse_roots: Tensor) -> Tensor:
+def unit_cholesky(gram: Tensor, inverse_roots: Tensor) -> Tensor:
     unit = (gram * inverse_roots[..., None]).mul_(inverse_roots[..., None, :])
     unit.diagonal(0, -2, -1).fill_(1)
     jitter = gram.shape[-1] * torch.finfo(gram.dtype).eps / 16
@@ -69,11 +69,11 @@ class Cholesky:
         self._roots = (gram.diagonal(0, -2, -1).clamp(min=0) + extra).sqrt()
         inverse = self._roots.reciprocal().to(gram.dtype)
         if gram.ndim == 2 or gram.shape[-1] < _LARGE or not gram.is_cpu:
-            self._factor = _unit_cholesky(gram, inverse)
+            self._factor = unit_cholesky(gram, inverse)
         else:  # one at a time, the work stays in cache and reuses its memory
             self._factor = torch.empty_like(gram).mT
             for factor, *arguments in zip(self._factor, gram, inverse, strict=True):
-                factor.copy_(_unit_cholesky(*arguments))
+                factor.copy_(unit_cholesky(*arguments))
         self.smallest_pivot = float(self._factor.diagonal(0, -2, -1).min()) ** 2
 
     def _as_columns(self, rows: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ class Cholesky:
     def solve(self, rows: Tensor) -> Tensor:
         if (
             self._gram.ndim == 3
-            and _kernels.enabled(rows.device)
+            and _kernels.worthwhile(rows.device)
             and symmetric.suits_solve(self._factor)
         ):
             return symmetric.solve(self._factor, rows / self._roots) / self._roots

@@ -13,6 +13,7 @@ from torch_reuse._objective.objective import Moments
 from torch_reuse._solver.factors import Block, Diagonal
 
 EVERY_OUTPUT = slice(None)
+Parts = tuple[Tensor, Tensor | None]  # the weights and the bias
 
 
 class Metric:
@@ -100,19 +101,21 @@ class LinearMetric(Metric):
         return result
 
     def multiply(self, vector: Tensor) -> Tensor:
-        weights, bias = self._objective.split(vector)
+        return self._objective.join(*self.multiply_parts(*self._objective.split(vector)))
+
+    def solve(self, vector: Tensor) -> Tensor:
+        return self._objective.join(*self.solve_parts(*self._objective.split(vector)))
+
+    def multiply_parts(self, weights: Tensor, bias: Tensor | None) -> Parts:
         level = _dot(weights, self._mean) + (0 if bias is None else bias[..., None])
         of_level = self._total * level
         of_bias = None if bias is None else of_level[..., 0] + self._bias_decay * bias
-        return self._objective.join(
-            self._blocks("multiply", weights) + of_level * self._mean, of_bias
-        )
+        return self._blocks("multiply", weights).addcmul(of_level, self._mean), of_bias
 
-    def solve(self, vector: Tensor) -> Tensor:
-        weights, bias = self._objective.split(vector)
+    def solve_parts(self, weights: Tensor, bias: Tensor | None) -> Parts:
         share = self._total / (self._total + self._bias_decay)
         if bias is not None:
-            weights = weights - share * bias[..., None] * self._mean
+            weights = weights.addcmul(share * bias[..., None], self._mean, value=-1)
         if self._along is None:
             step = self._blocks("solve", weights)
         else:
@@ -126,7 +129,7 @@ class LinearMetric(Metric):
             bias = (
                 bias[..., None] / (self._total + self._bias_decay) - share * _dot(step, self._mean)
             )[..., 0]
-        return self._objective.join(step, bias)
+        return step, bias
 
     def restricted(self, free: Tensor) -> Metric:
         masks = self._objective.split(free)[0]
@@ -153,7 +156,12 @@ class SoftmaxMetric(Metric):
     _LEAK = 1e-4
 
     def __init__(
-        self, inner: LinearMetric, objective: LinearObjective, l2: Tensor, moments: Moments
+        self,
+        inner: LinearMetric,
+        objective: LinearObjective,
+        l2: Tensor,
+        moments: Moments,
+        share: float = 0.0,
     ) -> None:
         self._inner, self._objective, self._l2 = inner, objective, l2
         self.smallest_pivot = inner.smallest_pivot
@@ -162,6 +170,7 @@ class SoftmaxMetric(Metric):
         size = objective.join(
             moments.spread + moments.total[:, None] * moments.mean**2, moments.total
         )
+        self._l2 = l2 = l2 + share * self._common(size)
         self._inverse_l2 = torch.where(l2 > 0, 1 / (l2 + 1e-12 * self._common(size)), 0)
 
     def _common(self, vector: Tensor) -> Tensor:

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.second_order import block_shape
-from torch_reuse._solver.costs import Costs
 from torch_reuse._solver.curvature import Curvature
 from torch_reuse._solver.metric import Metric
 from torch_reuse._solver.state import Iterate
@@ -96,8 +95,8 @@ class Hessian(Metric):
 
 
 class ExactCurvature(Curvature):
-    def __init__(self, local: LocalLoss, at: Iterate, l2: Tensor, costs: Costs) -> None:
-        super().__init__(local, l2, costs)
+    def __init__(self, local: LocalLoss, at: Iterate, l2: Tensor, build: float) -> None:
+        super().__init__(local, l2, build)
         objective = local.cache.objective
         assert isinstance(objective, LinearObjective) and at.root is not None and at.moments
         self._objective, self._root, self.moments = objective, at.root, at.moments

@@ -8,16 +8,18 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torch_reuse._objective.objective import GRADIENT, MOMENTS, Moments
+from torch_reuse._objective.objective import GRADIENT, MOMENTS, Gather, Moments
 from torch_reuse._objective.penalty import Penalty
-from torch_reuse._solver import tuning
-from torch_reuse._solver.costs import autograd_costs, linear_costs
-from torch_reuse._solver.curvature import Curvature, LinearCurvature, SampledCurvature
+from torch_reuse._solver import gathered, tuning
+from torch_reuse._solver.costs import Budget
+from torch_reuse._solver.curvature import Curvature
+from torch_reuse._solver.forms import best_form
+from torch_reuse._solver.gauss_newton import gauss_newton
 from torch_reuse._solver.metric import Metric
 from torch_reuse._solver.newton import ExactCurvature
 from torch_reuse._solver.state import History, Iterate, MetricState, State
 from torch_reuse._solver.svrg import SubProblem
-from torch_reuse._solver.tabulated import tabulated
+from torch_reuse._solver.tabulated import MOST_PARAMETERS, tabulated
 from torch_reuse._solver.view import CacheView, Memo
 
 
@@ -52,6 +54,10 @@ class ProximalTerm:
         """How much curvature the pass at a point should gather."""
         return GRADIENT
 
+    def gather(self, state: State, point: Tensor, view: CacheView) -> Gather | None:
+        """What more it should gather, if it is to rebuild the metric."""
+        return None
+
 
 @dataclass(frozen=True)
 class CurvatureTerm(ProximalTerm):
@@ -69,7 +75,7 @@ class CurvatureTerm(ProximalTerm):
 
     def curvature(self, state: State, view: CacheView) -> Curvature:
         assert state.metric is not None
-        arguments = view, state.metric.built_at, self.penalty.l2, self.rows
+        arguments = view, state.metric.built_at, state.metric.progress, self.penalty.l2, self.rows
         return self._curvatures.get(curvature_at, *arguments)
 
     def weight(self, state: State, view: CacheView) -> float:
@@ -85,16 +91,22 @@ class CurvatureTerm(ProximalTerm):
 
     def at(self, state: State, view: CacheView) -> Metric:
         metric = self.curvature(state, view).metric(self.weight(state, view))
+        if state.incumbent.point.numel() > MOST_PARAMETERS:  # the memo would keep it too long
+            return metric
         return self._tables.get(tabulated, metric, view.cache)
 
     def moments(self, state: State, view: CacheView) -> Moments | None:
         return self.curvature(state, view).moments
 
     def start(self, state: State, view: CacheView) -> State:
-        best = state.incumbent
-        state = replace(state, metric=MetricState(best))
+        best = replace(state.incumbent, grams=None)  # a path's last fit may have left some
+        # Gathered blocks only solve. Inner steps and penalties with kinks would also multiply.
+        solves = best.moments is not None and self.penalty.smooth and self.adapts
+        gathers = solves and gathered.can_gather(Budget(view.cache, self.rows), view.precise)
+        metric = MetricState(best, gathers=gathers)
+        state = replace(state, best=best, metric=metric)
         weights = self.curvature(state, view).first_weights if self.adapts else None
-        return replace(state, metric=MetricState(best, weights=weights))
+        return replace(state, metric=replace(metric, weights=weights))
 
     def learn(self, state: State, previous: Iterate, view: CacheView) -> State:
         best, metric = state.incumbent, state.metric
@@ -106,10 +118,16 @@ class CurvatureTerm(ProximalTerm):
             newton = (state.exact or view.cache.whole) and not crude
             if self._drift(state, best.point, view) > tuning.FORGETTING_DRIFT[newton]:
                 state = replace(state, history=History())
-            metric = MetricState(best, 0, max(1, metric.inflation / tuning.RAISE), metric.weights)
+            metric = replace(
+                metric,
+                built_at=best,
+                age=0,
+                inflation=max(1, metric.inflation / tuning.RAISE),
+                progress=_progress(state),
+            )
         state = replace(state, metric=metric)
         due = state.passes % tuning.TEST_EVERY == 0 and state.history.pairs is not None
-        if not (self.adapts and crude and due):
+        if not (self.adapts and crude and due) or metric.gathers:
             return state
         cache_alone = self._posed(state, best, view, (1.0, 0.0))
         step, change = best.point - previous.point, best.gradient - previous.gradient
@@ -120,7 +138,7 @@ class CurvatureTerm(ProximalTerm):
         self, state: State, anchor: Iterate, view: CacheView, weights: tuple[float, float]
     ) -> SubProblem:
         arguments = view, anchor.point, anchor.gradient, self.penalty, self.at(state, view)
-        return SubProblem(*arguments, *weights, 0, self.curvature(state, view).costs.inner_steps)
+        return SubProblem(*arguments, *weights, 0, self.curvature(state, view).inner_steps)
 
     def sub_problem(
         self, state: State, anchor: Iterate, centre: Tensor, view: CacheView
@@ -135,7 +153,7 @@ class CurvatureTerm(ProximalTerm):
 
     def is_settled(self, state: State, view: CacheView) -> bool:
         """Whether steps are too small to leave the parabola, and dear enough not to check that."""
-        dear = self.curvature(state, view).costs.build >= tuning.CHEAP_BUILD
+        dear = self.curvature(state, view).build >= tuning.CHEAP_BUILD
         return dear and state.gap < tuning.SETTLED_GAP * state.gain
 
     def _drift(self, state: State, point: Tensor, view: CacheView) -> float:
@@ -148,22 +166,38 @@ class CurvatureTerm(ProximalTerm):
         if state.metric is None or state.exact or state.failures > 1:
             return MOMENTS
         curvature = self.curvature(state, view)
-        cost = curvature.costs.build
-        if cost < tuning.CHEAP_BUILD or state.metric.age >= max(tuning.OLDEST_METRIC, 3 * cost):
+        if curvature.build < tuning.CHEAP_BUILD or state.metric.age >= curvature.lifetime:
             return MOMENTS
         if self.is_settled(state, view):
             return GRADIENT
         return MOMENTS if self._drift(state, point, view) > curvature.drift_limit else GRADIENT
 
+    def gather(self, state: State, point: Tensor, view: CacheView) -> Gather | None:
+        if state.metric is None or state.exact or not state.metric.gathers:
+            return None
+        moments = self.moments(state, view)
+        assert moments is not None
+        return gathered.request(
+            Budget(view.cache, self.rows), view.at(point), moments, _progress(state)
+        )
 
-def curvature_at(view: CacheView, at: Iterate, l2: Tensor, rows: int) -> Curvature:
+
+def _progress(state: State) -> float:
+    """The relative gap, as far as it is known."""
+    return state.gap / state.gain if 0 < state.gap < state.gain else 1.0
+
+
+def curvature_at(view: CacheView, at: Iterate, progress: float, l2: Tensor, rows: int) -> Curvature:
     """A pure function, so that a checkpoint need not store what it returns."""
-    local = view.at(at.point)
+    local, budget = view.at(at.point), Budget(view.cache, rows)
     if at.moments is None:
-        return SampledCurvature(local, l2, autograd_costs(view.cache, rows))
+        return gauss_newton(local, l2, rows)
+    if at.grams is not None:
+        return gathered.GatheredBlocks(local, at, l2, budget, progress)
+    form, build = best_form(budget)
     if at.root is not None:
-        return ExactCurvature(local, at, l2, linear_costs(view.cache, rows))
-    return LinearCurvature(local, at.moments, l2, linear_costs(view.cache, rows), view.precise)
+        return ExactCurvature(local, at, l2, build)
+    return form(local, at.moments, l2, build, view.precise)
 
 
 def _best_weights(problem: SubProblem, step: Tensor, change: Tensor) -> tuple[float, float] | None:

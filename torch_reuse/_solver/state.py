@@ -9,7 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_reuse._objective.objective import Evaluation, Moments, Request
+from torch_reuse._objective.objective import Evaluation, Grams, Moments, Request
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver.baseline import Baseline
 from torch_reuse._solver.lbfgs import Pairs
@@ -36,6 +36,7 @@ class Iterate:
     design: Tensor | None = None
     slope: float = math.nan
     bound: float | None = None
+    grams: Grams | None = None
 
     @staticmethod
     def of(point: Tensor, evaluation: Evaluation, penalty: Penalty) -> Iterate:
@@ -45,7 +46,8 @@ class Iterate:
         rounding = evaluation.rounding + 4 * torch.finfo(point.dtype).eps * value
         roots = (None, None) if found is None else (found.root, found.design)
         value += evaluation.loss
-        return Iterate(point, value, gradient, rounding, evaluation.moments, *roots, slope, bound)
+        moments, grams = evaluation.moments, evaluation.grams
+        return Iterate(point, value, gradient, rounding, moments, *roots, slope, bound, grams)
 
     @property
     def is_finite(self) -> bool:
@@ -60,12 +62,16 @@ class MetricState:
         built_at: where the metric was last built, ``age`` accepted steps ago.
         inflation: the factor by which rejected steps have raised λ.
         weights: of the cache and of the metric in the sub-problem, if further inner steps pay.
+        gathers: whether passes gather the metric's blocks. Free memory has a say, and only once.
+        progress: the relative gap before the pass at ``built_at``.
     """
 
     built_at: Iterate
     age: int = 0
     inflation: float = 1.0
     weights: tuple[float, float] | None = None
+    gathers: bool = False
+    progress: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -141,6 +147,13 @@ class State:
     def remembering(self, **changes: Any) -> State:
         """With changes to ``stopping``."""
         return replace(self, stopping=replace(self.stopping, **changes))
+
+    def with_grams(self, grams: Grams | None) -> State:
+        """With others behind its metric. They are too large to store."""
+        if self.metric is None:
+            return self
+        metric = replace(self.metric, built_at=replace(self.metric.built_at, grams=grams))
+        return replace(self, best=replace(self.incumbent, grams=None), metric=metric)
 
     @property
     def incumbent(self) -> Iterate:

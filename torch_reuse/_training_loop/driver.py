@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torch_reuse._data.fingerprint import Fingerprint, comparable, input_hashes,
 from torch_reuse._fit import records as stored
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.report import warn_unless_converged
+from torch_reuse._objective import grams
 from torch_reuse._objective.model import check_modes
 from torch_reuse._objective.objective import Request, Sums
 from torch_reuse._training_loop.audit import Audit
@@ -187,7 +189,8 @@ class EpochDriver:
         self._epochs += 1
         checksums = problem.objective.zeros(2)
         checksums += checksums.new_tensor(window.fingerprint.sums())
-        fit.ranks.add_up(lambda: None, [checksums, *window.sums.values()])
+        flush = partial(problem.objective.flush, window.sums)
+        fit.ranks.add_up(flush, [checksums, *window.sums.values()])
         found, expected = comparable(wrapped(checksums)), comparable(problem.fingerprint)
         self._out_of_step = found[0] != expected[0]
         # An epoch that only stands in for a reading of stored features is counted by that reading.
@@ -240,7 +243,9 @@ class EpochDriver:
         if window is None:
             return None
         hashes = window.fingerprint.sums()
-        return stored.pack({"tally": window.sums, "rows": window.rows, "fingerprint": hashes})
+        # Without the Gram matrices, which are too large to store, the fit repeats this pass.
+        sums = window.sums and {k: v for k, v in window.sums.items() if k not in grams.KEYS}
+        return stored.pack({"tally": sums, "rows": window.rows, "fingerprint": hashes})
 
     def restore(self, saved: dict[str, Any] | None) -> None:
         fit, self._window = self._fit, None
