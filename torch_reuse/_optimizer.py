@@ -46,7 +46,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         decay_bias: False leaves biases out of weight decay.
         l1: adds ``l1 * |p|_1`` for every parameter but biases.
         cache_size: how many rows to cache on the parameters' device; by default at most a tenth
-            of long data.
+            of long data, but more for a small softmax under L1.
         tol: the gap to the optimum at which to stop, relative to the bias-only model's.
         mode: ``"reuse"`` draws the cache once. ``"standard"`` and ``"noisy"`` draw it for every
             sub-problem, and ``"standard"`` ignores ``noise``.

@@ -1,5 +1,7 @@
 """L1 where it is hard: singular faces, dense starts, and no smooth penalty to lean on."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,8 @@ from sklearn.linear_model import Lasso
 from torch import nn
 
 from torch_reuse import ArrayDataset
+from torch_reuse._solver import kinked
+from torch_reuse._solver.lbfgs import with_pair
 
 
 def wide_table():
@@ -64,3 +68,73 @@ def test_through_autograd():
     solve(model, ArrayDataset(X, y), nn.MSELoss(), l1=0.02)
     assert 0 < model[0].weight.count_nonzero() < X.shape[1]
     assert_optimal(model[0], nn.MSELoss()(model(torch.tensor(X))[:, 0], torch.tensor(y)), l1=0.02)
+
+
+def passes_to_six_digits(result):
+    return min(step.passes for step in result.history if step.objective < result.objective + 1e-6)
+
+
+def graded(rows=4000):
+    """Five grades of a score, nearly separable, beside a year and a rare flag."""
+    rng = np.random.default_rng(0)
+    parts, flag = rng.lognormal(0, 0.5, (rows, 2)), rng.random(rows) < 0.015
+    score = parts.sum(1) - flag + 0.02 * rng.standard_normal(rows)
+    grade = np.searchsorted(np.quantile(score, [0.2, 0.4, 0.6, 0.8]), score)
+    return np.c_[parts, flag, rng.integers(1995, 2004, rows)], grade
+
+
+@pytest.mark.parametrize(("cache_size", "most_passes"), [(None, 36), (4000, 16)])
+def test_a_nearly_separable_softmax_takes_few_passes(cache_size, most_passes):
+    (X, y), criterion, model = graded(), nn.CrossEntropyLoss(), linear(4, 5)
+    result = solve(model, ArrayDataset(X, y), criterion, l1=1e-4, cache_size=cache_size)
+    assert passes_to_six_digits(result) <= most_passes
+    assert_optimal(model, criterion(model(torch.tensor(X)), torch.tensor(y)), l1=1e-4)
+
+
+def test_a_softmax_ignores_a_huge_mean():
+    X, y = graded(500)
+    weights = []
+    for mean in (0, 1e9):
+        model = linear(4, 5)
+        solve(
+            model,
+            ArrayDataset(X + np.array([0, 0, 0, mean]), y),
+            nn.CrossEntropyLoss(),
+            l1=1e-2,
+            tol=1e-8,
+        )
+        weights.append(model.weight.detach())
+    torch.testing.assert_close(*weights, atol=1e-2, rtol=0)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_rare_words_take_few_passes(compiled, monkeypatch):
+    monkeypatch.setattr(kinked, "_kernels", SimpleNamespace(worthwhile=lambda _: compiled))
+    rng, rows, width = np.random.default_rng(0), 6000, 6000
+    words = (width ** rng.random(8 * rows)).astype(int) - 1
+    X = sp.csr_array((np.full(8 * rows, 0.35), (np.arange(8 * rows) // 8, words)), (rows, width))
+    y = 1.0 * (X @ (10 * rng.standard_normal(width)) + rng.logistic(size=rows) > 3)
+    model, criterion = linear(width), nn.BCEWithLogitsLoss()
+    result = solve(model, ArrayDataset(X, y), criterion, l1=5e-5, tol=1e-10)
+    assert passes_to_six_digits(result) <= 19
+    entries = torch.sparse_coo_tensor(np.array(X.nonzero()), X.data, X.shape, check_invariants=True)
+    logits = torch.sparse.mm(entries, model.weight.T) + model.bias
+    assert_optimal(model, criterion(logits[:, 0], torch.tensor(y)), l1=5e-5)
+
+
+def test_the_pairs_give_the_bfgs_matrix():
+    generator = torch.Generator().manual_seed(0)
+    steps, root = torch.randn(2, 6, 6, generator=generator, dtype=torch.float64)
+    steps[:, 2] = 0
+    hessian, pairs = root @ root.T, None
+    expected = torch.eye(6, dtype=torch.float64)
+    for step in steps:
+        change, moved = hessian @ step, expected @ step
+        expected += change.outer(change) / (change @ step) - moved.outer(moved) / (moved @ step)
+        pairs = with_pair(pairs, step, change)
+    torch.testing.assert_close(pairs.corrected(lambda v: v)(root[0]), expected @ root[0])
+    kept = pairs.support.nonzero()[:, 0]
+    gained, lost = pairs.update(lambda v: v, kept)
+    torch.testing.assert_close(
+        torch.eye(5) + gained.T @ gained - lost.T @ lost, expected[kept][:, kept]
+    )

@@ -54,7 +54,7 @@ class Fit:
         self.problem, self.parameters, self.settings = problem, parameters, settings
         self.ranks, self.queries = problem.ranks, problem.queries
         self.sampler = RowSampler(
-            problem, settings.cache_size, settings.sampling, bool(settings.paper)
+            problem, settings.cache_size, settings.sampling, bool(settings.paper), parameters.has_l1
         )
         self.loop = Loop(
             self.sampler,

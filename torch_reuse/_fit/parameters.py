@@ -65,6 +65,9 @@ class Parameters:
                 )
         return [found[id(p)] for p in ordered]
 
+    def has_l1(self) -> bool:
+        return any(group["l1"] for group in self._groups())
+
     def layout(self) -> tuple[Any, ...]:
         """Stays the same when the parameters move to another device together."""
         trained = self.trained()

@@ -19,6 +19,7 @@ from torch_reuse._fit import memory
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._solver.written import wanted_rows
 
 Sampling = Literal["uniform", "smoothness", "sqrt_smoothness"]
 
@@ -57,8 +58,14 @@ class RowSampler:
     """
 
     def __init__(
-        self, problem: Problem, size: int | None, sampling: Sampling, planned: bool
+        self,
+        problem: Problem,
+        size: int | None,
+        sampling: Sampling,
+        planned: bool,
+        has_l1: Callable[[], bool],
     ) -> None:
+        self._has_l1 = has_l1
         self.problem, self.size, self.sampling = problem, size, sampling
         self.needs_norms, self._planned = planned or sampling != "uniform", planned
         self.draws: list[Draw] = []
@@ -85,6 +92,8 @@ class RowSampler:
         sparing = problem.source.lazy and objective.device.type == "cpu"
         most = CACHE_BYTES // (1 + sparing) // (each + _BYTES_PER_OUTPUT * objective.outputs)
         count = automatic_size(rows, objective.size // objective.outputs + 1, most)
+        if (wanted := wanted_rows(objective)) and self._has_l1():
+            count = max(count, int(min(rows, wanted, most)))
         return count if isinstance(objective, LinearObjective) else min(count, _MOST_AUTOGRAD_ROWS)
 
     def _check_memory(self) -> None:

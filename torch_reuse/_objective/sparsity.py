@@ -27,6 +27,16 @@ class ElasticNet(Penalty):
     def growth(self) -> Tensor:
         return self.slopes
 
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        far = torch.full_like(self.slopes, math.inf)
+        return -far, far
+
+    def within(self, lower: Tensor, upper: Tensor) -> Bounded:
+        """With these bounds as well as its own."""
+        least, most = self.bounds
+        return Bounded(self.l2, self.slopes, lower.maximum(least), upper.minimum(most))
+
     def term(self, point: Tensor) -> float:
         return float(self.slopes @ point.abs())
 
@@ -56,6 +66,10 @@ class Bounded(ElasticNet):
     @property
     def l1(self) -> None:
         return None
+
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        return self.lower, self.upper
 
     @property
     def free(self) -> Tensor:

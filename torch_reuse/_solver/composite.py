@@ -25,13 +25,17 @@ def composite_step(
     metric: Metric,
     penalty: Penalty,
     accurate: bool = False,
+    guess: Tensor | None = None,
 ) -> tuple[Tensor, float]:
     """The step that minimises ``gradient @ s + s @ hvp(s) / 2 + term``, and the fall in that.
 
-    ``start + step`` lies exactly on any kink that holds it.
+    ``start + step`` lies exactly on any kink that holds it. The search begins at the point
+    ``guess``, if that is better than ``start``.
     """
     model = Model(hvp, metric, penalty, _NEGLIGIBLE_GAIN[accurate])
     at = Position(start, gradient, 0.0)
+    if guess is not None and (moved := model.move(at, guess - start, guess)).fall > 0:
+        at = moved
     linear_pieces = penalty.pieces(start, gradient) is not None
     at = active_set(model, at) if linear_pieces else _ProjectedNewton(model).minimise(at)
     return at.point - start, at.gain

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -51,21 +52,38 @@ class Pairs:
         second = solved_for(triangle.T, first.addmv(changes, solved, alpha=-1), upper=False)
         return solved.addmv(steps.T, second)
 
+    @property
+    def support(self) -> Tensor:
+        """The coordinates that any of the steps moved."""
+        return reduce(torch.logical_or, (self.steps[slot].bool() for slot in self.order))
+
+    def latest(self, count: int) -> Pairs:
+        """A view to :meth:`update` with. It is not for :meth:`solve`, nor to add pairs to."""
+        return replace(self, order=self.order[-count:])
+
+    def update(self, multiply: Operator, kept: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """BFGS adds ``gained.T @ gained - lost.T @ lost`` to a matrix. Gives the two.
+
+        ``multiply`` applies the matrix to a stack of vectors. With ``kept``, which must index all
+        of :attr:`support`, everything is on those coordinates alone.
+        """
+        steps, gained = (
+            rows[self.order]
+            if kept is None
+            else torch.stack([rows[slot].index_select(0, kept) for slot in self.order])
+            for rows in (self.steps, self.changes)
+        )
+        moved, later = multiply(steps), (steps @ gained.T).tril(-1)
+        root, failed = torch.linalg.cholesky_ex(moved @ steps.T + later @ later.T)
+        # From a pair along which rounding has left no curvature, nothing more is taken away.
+        count = int(failed) - 1 if failed else len(root)
+        lost = (moved + later @ gained)[:count]
+        return gained, torch.linalg.solve_triangular(root[:count, :count], lost, upper=False)
+
     def corrected(self, multiply: Operator) -> Operator:
         """Products with the BFGS update of the matrix that ``multiply`` applies."""
-        changes = self.changes[self.order]
-        removed = torch.zeros_like(changes)
-
-        def product(vector: Tensor, count: int = len(changes)) -> Tensor:
-            gained, lost = changes[:count], removed[:count]
-            return multiply(vector) + (gained @ vector) @ gained - (lost @ vector) @ lost
-
-        for count, slot in enumerate(self.order):
-            moved = product(self.steps[slot], count)
-            curvature = float(moved @ self.steps[slot])
-            if curvature > 0:
-                removed[count] = moved / curvature**0.5
-        return product
+        gained, lost = self.update(lambda steps: torch.stack([*map(multiply, steps)]))
+        return lambda vector: multiply(vector) + (gained @ vector) @ gained - (lost @ vector) @ lost
 
 
 def with_pair(pairs: Pairs | None, step: Tensor, change: Tensor) -> Pairs | None:

@@ -31,6 +31,10 @@ class Metric:
         """A metric whose ``solve`` is for the coordinates of a boolean mask alone."""
         return self
 
+    def diagonal_and_factor(self) -> tuple[Tensor, Tensor] | None:
+        """If the matrix is ``diag(diagonal) + factor.T @ factor`` for a factor of one row."""
+        return None
+
 
 class FlatMetric(Metric):
     """One block over all the parameters."""
@@ -144,6 +148,14 @@ class LinearMetric(Metric):
                 block = group.block.restricted(masks[output], place)
                 groups.append(Group(slice(output, output + 1), block, scale))
         return LinearMetric(self._objective, groups, self._moments, self._bias_decay, masks)
+
+    def diagonal_and_factor(self) -> tuple[Tensor, Tensor] | None:
+        block, join = self._groups[0].block, self._objective.join
+        if self._objective.outputs > 1 or not isinstance(block, Diagonal):
+            return None
+        one = torch.ones_like(self._moments.total)
+        diagonal = join(block.diagonal, self._bias_decay * one)
+        return diagonal, self._total.sqrt() * join(self._mean, one)
 
 
 class SoftmaxMetric(Metric):

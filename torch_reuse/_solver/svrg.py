@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver import tuning
-from torch_reuse._solver.composite import composite_step
+from torch_reuse._solver.kinked import kinked_step
 from torch_reuse._solver.krylov import Operator, conjugate_gradients
 from torch_reuse._solver.lbfgs import Pairs
 from torch_reuse._solver.metric import Metric
@@ -100,8 +100,7 @@ class SVRG(ABC):
         """The step from the anchor and the decrease it predicts. ``pairs`` correct the cache."""
         gradient = problem.gradient
         if not problem.penalty.smooth:
-            hvp = problem.hvp if pairs is None else pairs.corrected(problem.hvp)
-            return composite_step(problem.anchor, gradient, hvp, problem.metric, problem.penalty)
+            return kinked_step(problem, pairs)
         epoch = partial(self.epoch, problem)
         step = epoch(gradient) if pairs is None else pairs.solve(-gradient, lambda q: epoch(-q))
         return step, -float(gradient @ step) / 2
