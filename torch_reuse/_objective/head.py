@@ -193,8 +193,9 @@ def _is_transposed(matrix: Tensor, weight: Tensor) -> bool:
 
 def _is_only_argument(features: Any, arguments: Any, token_width: int | None) -> bool:
     args, kwargs = arguments
-    x, *others = [*args, *kwargs.values()]
-    if others or not isinstance(x, Tensor) or not isinstance(features, Tensor):
+    given: list[Any] = [*args, *kwargs.values()]
+    x = given[0]
+    if len(given) > 1 or not isinstance(x, Tensor) or not isinstance(features, Tensor):
         return False
     if token_width is not None and x.shape[2:][-1:] != (token_width,):
         return False
