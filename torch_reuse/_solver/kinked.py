@@ -150,4 +150,4 @@ def _by_coordinates(
     start, prox = Position(problem.anchor, problem.gradient, 0.0), problem.prox
     penalty, pairs = problem.penalty, pairs and pairs.latest(_FRESH_PAIRS)
     at = coordinate_descent(start, prox * diagonal, prox**0.5 * factor, pairs, penalty)
-    return at and _Guess(at, penalty.least_subgradient(at.point, at.gradient))
+    return None if at is None else _Guess(at, penalty.least_subgradient(at.point, at.gradient))
