@@ -140,6 +140,7 @@ def test_near_misses_keep_their_own_loss_and_get_a_good_metric(make, criterion, 
     model = make()
     result = fit(model, X, y, criterion)
     assert result.converged and result.engine == "autograd_loss"
+    assert result.passes <= 1.5 * plain(CE, Y).passes + 2
     assert_stationary(model, criterion, X, y)
 
 

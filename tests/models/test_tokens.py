@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 import torch.nn.functional as F
 from head_tools import OPTIONS, SOFT, D, Forward, K, X, Y, counting_rows, fit, loop, solve
 from torch import nn
@@ -106,7 +107,7 @@ def test_a_network_of_each_token_takes_any_length(expected):
 
 def test_the_manual_s_example():
     page = (Path(__file__).parents[2] / "docs" / "models.md").read_text("utf-8")
-    names = dict(globals())
+    names = {**globals(), "torch": torch}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
     assert names["result"].converged and names["result"].rows_sampled == 200 * 9
 
