@@ -22,6 +22,7 @@ from random_problems import build, random_recipe  # noqa: E402
 # What to replace under torch_reuse._solver, and with what.
 SWITCHES = {
     "nothing": None,
+    "blocks gathered during passes": ("gathered.can_gather", lambda *_: False),
     "further inner steps": ("tuning.MOST_UNEXPLAINED", -math.inf),
     "λ from the sampling error": ("tuning.PROX_PER_ERROR", 0),
     "raising λ after failures": ("tuning.RAISE", 1),
