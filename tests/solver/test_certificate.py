@@ -125,6 +125,12 @@ def test_quasi_separation_is_named(loss, any_size):
     assert result.objective == pytest.approx(rest.optimum * (1 - rare.mean()), abs=1e-6)
 
 
+def test_a_class_of_tiny_weight_is_not_taken_for_separable():
+    case = make_case("logistic", 200, dtype=np.float64)
+    data = ArrayDataset(case.X, case.y, np.where(case.y == 1, 1e-7, 1))
+    assert case.fit(loader=data, decay_bias=False, tol=0.1)[1].converged
+
+
 def test_too_many_columns_to_check_are_said_to_be(too_wide):
     case = make_case("squared", dtype=np.float64)
     with pytest.warns(UserWarning, match="may not be unique"):

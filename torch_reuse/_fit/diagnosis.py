@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,10 @@ from torch_reuse._data.batch import Batch, row_count
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._solver.newton import newton_cost
 from torch_reuse._solver.state import State
+from torch_reuse._solver.stopping import Stopping
+from torch_reuse.framework._result import Status
 
 _MOST_NAMED = 8
 _FLAT = 1e-3  # the share of a flat direction that a column must have to be named
@@ -24,12 +29,19 @@ def _columns(problem: Problem, chosen: list[int]) -> str:
     return f"column{'s' * (len(chosen) > 1)} {', '.join(shown)}{more}"
 
 
-def of_optimum(problem: Problem, state: State, factorable: bool) -> str:
+def of_state(problem: Problem, stopping: Stopping, state: State) -> str:
+    """What the solver's own state shows."""
+    if state.status is Status.CONVERGED and stopping.certifier and stopping.unpenalised:
+        return _of_optimum(problem, state)
+    return _of_rounding(problem, state) if state.status is Status.PRECISION_LIMIT else ""
+
+
+def _of_optimum(problem: Problem, state: State) -> str:
     """For a linear fit that converged with no penalty on its weights."""
     objective, null, flat = problem.objective, state.stopping.null, state.stopping.flat
     assert isinstance(objective, LinearObjective)
     cure = " Remove such columns, or add a penalty."
-    if not factorable:
+    if newton_cost(objective, sum(problem.sizes)) == math.inf:
         return (
             "Nothing penalises the weights, and they are too many to check for collinear columns, "
             "so the optimum may not be unique. Add a penalty to make it so."
@@ -59,7 +71,7 @@ def of_optimum(problem: Problem, state: State, factorable: bool) -> str:
     return " ".join(found) + cure if found else ""
 
 
-def of_rounding(problem: Problem, state: State) -> str:
+def _of_rounding(problem: Problem, state: State) -> str:
     """The columns whose weights cost most when they are rounded."""
     objective, best = problem.objective, state.incumbent
     moments = best.moments or (state.metric and state.metric.built_at.moments)
@@ -81,9 +93,12 @@ def _usual_size(part: Matrix, dtype: torch.dtype) -> Tensor:
     return values.masked_fill(values == 0, torch.nan).nanmedian(0).values.nan_to_num(1)
 
 
-def of_far_out_value(problem: Problem) -> str:
+def of_far_out_value(problem: Problem, status: Status) -> str:
     """The value furthest beyond its column's usual size. Collective, and takes a pass."""
     objective, wide = problem.objective, problem.objective.wide
+    stuck = status in (Status.PRECISION_LIMIT, Status.STALLED)
+    if not (stuck and isinstance(objective, LinearObjective)):
+        return ""
     sample = _parts(objective.encode(problem.sample))
     sizes = {name: _usual_size(part, wide).to(objective.device) for name, part in sample.items()}
     worst, start = (_FAR_OUT, ""), 0

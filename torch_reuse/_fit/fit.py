@@ -30,12 +30,9 @@ from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Requ
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver.app import APP
 from torch_reuse._solver.default import default_solver
-from torch_reuse._solver.newton import newton_cost
 from torch_reuse._solver.state import Iterate, State
 from torch_reuse.framework import Loop
 from torch_reuse.framework._result import Progress, Result, Status
-
-_SHORT_OF_TOL = Status.PRECISION_LIMIT, Status.STALLED
 
 
 class Fit:
@@ -258,7 +255,9 @@ class Fit:
             assert solver and state and caches
             self.state = solver.step(state, evaluation, caches[0])
             report = Report.of(solver, self.state, caches[0], self.queries.distinct)
-            report = replace(report, diagnosis=self._diagnosis(solver, self.state))
+            report = replace(
+                report, diagnosis=diagnosis.of_state(self.problem, solver.stopping, self.state)
+            )
             return records.pack(report) if shared else report
 
         self.abandoned = True
@@ -273,18 +272,9 @@ class Fit:
         self.report, self.abandoned = report, False
         if report.point is request.point or torch.equal(report.point, request.point):
             self.accepted = request, evaluation
-        if report.status in _SHORT_OF_TOL and isinstance(self.problem.objective, LinearObjective):
-            far_out = diagnosis.of_far_out_value(self.problem)
-            self.report = replace(report, diagnosis=far_out or report.diagnosis)
+        if far_out := diagnosis.of_far_out_value(self.problem, report.status):
+            self.report = replace(report, diagnosis=far_out)
         self._record()
-
-    def _diagnosis(self, solver: APP, state: State) -> str:
-        certifier = solver.stopping.certifier
-        if state.status is Status.CONVERGED and certifier and solver.stopping.unpenalised:
-            cost = newton_cost(certifier.objective, sum(self.problem.sizes))
-            return diagnosis.of_optimum(self.problem, state, factorable=cost < math.inf)
-        limited = state.status is Status.PRECISION_LIMIT
-        return diagnosis.of_rounding(self.problem, state) if limited else ""
 
     def _record(self) -> None:
         report = self.report

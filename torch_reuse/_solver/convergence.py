@@ -219,7 +219,8 @@ class Convergence(Stopping):
         # A summed loss below log 2 means that every row is on its own side.
         per_row = (1 / self.metric.rows if loss.averages else 1) / self.objective.outputs
         nothing = min(tuning.NO_LOSS * per_row, max(self.tol, tuning.FINEST_TOL))
-        alike = baseline.decay == 0 and baseline.value < nothing
+        # Extreme class weights also bring the bias-only loss near zero, but not this near.
+        alike = baseline.decay == 0 and baseline.value < min(nothing, tuning.FINEST_TOL)
         return loss.classifies and state.incumbent.value < nothing and (alike or self.unpenalised)
 
     def _looks_kinked(self, state: State, view: CacheView) -> bool:
