@@ -19,6 +19,9 @@ MISSED = 1e-4  # of its scale, for a column that the cache says nothing about
 CONSTANT_FLOOR = 1e-6  # of a constant column's scale; it keeps the metric invertible
 _VANISHED = 1e-30  # curvature that float32 products would lose
 _WORTH_THINNING = 2e7  # operations in a Gram matrix
+# That term is this many average classes' curvature, times the relative gap. Without it, steps
+# overshoot where a class has no curvature yet.
+_PROX = 2.0
 # A loss is treated like a softmax below the first share. Only a true softmax goes below the second.
 _NEARLY_FLAT, _LEAST_SHARE = 0.1, 1e-6
 
@@ -104,19 +107,29 @@ def usable(moments: Moments, local: LocalLoss) -> Moments:
 
 
 class LinearCurvature(Curvature):
-    """The exact moments of the columns, around the blocks that a subclass supplies."""
+    """The exact moments of the columns, around the blocks that a subclass supplies.
+
+    ``progress`` is the relative gap, with which a proximal term may decay.
+    """
 
     # Sampling chance alone must not count as a deficit: it would mask collinear columns.
     _slack = 1.5
 
     def __init__(
-        self, local: LocalLoss, moments: Moments, l2: Tensor, build: float, precise: bool
+        self,
+        local: LocalLoss,
+        moments: Moments,
+        l2: Tensor,
+        build: float,
+        precise: bool,
+        progress: float,
     ) -> None:
         objective = local.cache.objective
         assert isinstance(objective, LinearObjective)
         super().__init__(local, l2, build)
         self._objective, moments = objective, usable(moments, local)
         self.moments: Moments = moments
+        self._prox = _PROX * progress
         self._dtype = objective.wide if precise else torch.float32
         self._decay = objective.split(l2)[0][0]
         self._bias_decay = float(l2[-1]) if objective.has_bias else 0.0

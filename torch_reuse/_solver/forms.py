@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_reuse._solver.costs import METRIC_BYTES, Budget
+from torch_reuse._solver.costs import METRIC_BYTES, Budget, pass_cost
 from torch_reuse._solver.curvature import CONSTANT_FLOOR, LinearCurvature
 from torch_reuse._solver.factors import Block, Cholesky, Diagonal, LowRank
 from torch_reuse._solver.metric import EVERY_OUTPUT, Group
@@ -155,11 +155,13 @@ class SharedLowRank(_Banded):
 class ExactDiagonal(Form):
     @staticmethod
     def cost(budget: Budget) -> float | None:
-        return 0.0
+        """Of the moments. One output's come with its gradient; more take two further products."""
+        return 0.0 if budget.outputs == 1 else pass_cost(budget.cache, budget.rows)
 
     def _groups(self, damping: float) -> list[Group]:
         spread = torch.where(self._constant, CONSTANT_FLOOR * self._scale, self._scale)
-        return [Group(EVERY_OUTPUT, Diagonal(spread + self._decay))]
+        proximal = self._prox * self.moments.spread.mean(0) if self._objective.loss.couples else 0
+        return [Group(EVERY_OUTPUT, Diagonal(spread.add_(proximal + self._decay)))]
 
 
 FORMS: tuple[type[Form], ...] = BlockPerOutput, SharedBlock, SharedLowRank, ExactDiagonal

@@ -26,9 +26,6 @@ from torch_reuse._solver.tabulated import MOST_PARAMETERS
 # A block is sharp with this many entries a column, and a row has no more than these worth keeping.
 _ENTRIES_A_COLUMN, _ENTRIES_A_ROW = 8, 4
 _BLOCK_OVERHEAD = 3e7  # operations that take as long as the calls for one block
-# The proximal term is this many average blocks, times the relative gap. Without it, steps overshoot
-# where a class has no curvature yet.
-_PROX = 2.0
 # Above this relative gap the proximal term hides the errors of blocks from the cache.
 _CACHE_SUFFICES = 0.03
 _SETS = 3  # in memory at once: the Gram matrices, their factors, and the next Gram matrices
@@ -76,8 +73,6 @@ def request(budget: Budget, local: LocalLoss, moments: Moments, progress: float)
 
 
 class GatheredBlocks(LinearCurvature):
-    """``progress`` is the relative gap, with which the proximal term decays."""
-
     drift_limit = 0.2
     lifetime = 12  # the cache shows little of the drift in the few rows that matter here
     sampling_error = 0.0  # a diagonal term would hide the flat directions that the blocks show
@@ -87,17 +82,16 @@ class GatheredBlocks(LinearCurvature):
         self, local: LocalLoss, at: Iterate, l2: Tensor, budget: Budget, progress: float
     ) -> None:
         assert at.moments is not None and at.grams is not None
-        precise = at.grams.packed.dtype == torch.float64
-        super().__init__(local, at.moments, l2, budget.in_passes(_cost(budget)), precise)
+        build, precise = budget.in_passes(_cost(budget)), at.grams.packed.dtype == torch.float64
+        super().__init__(local, at.moments, l2, build, precise, progress)
         self._grams, self._packing = at.grams, Packing(budget.width, l2.device)
-        self._prox = _PROX * progress * self.moments.total.mean()
         self.is_crude = self._objective.loss.couples
 
     def _blocks(self, damping: float) -> LinearMetric:
         grams, own, outputs = self._grams, self.moments, self._objective.outputs
         moments = replace(
             own,
-            total=torch.cat([own.total, grams.total[outputs:] + self._prox]),
+            total=torch.cat([own.total, grams.total[outputs:] + self._prox * own.total.mean()]),
             mean=torch.cat([own.mean, (grams.request.centres + grams.offsets)[outputs:]]),
         )
         arguments = self._objective, self._groups(damping), moments, self._bias_decay
@@ -106,7 +100,7 @@ class GatheredBlocks(LinearCurvature):
     def _groups(self, damping: float) -> list[Group]:
         grams, packing, outputs = self._grams, self._packing, self._objective.outputs
         weights, mean = self._pooled()
-        proximal = self._gram(weights * (self._prox / self.moments.total.mean()), mean)
+        proximal = self._gram(weights * self._prox, mean)
         total = torch.cat([self.moments.total, grams.total[outputs:]])[:, None]
         variances = (grams.packed[:, packing.diagonal] - grams.offsets**2).clamp(min=0)
         covered = total * variances + proximal.diagonal()

@@ -198,9 +198,17 @@ class SoftmaxMetric(Metric):
         return contrast - self._common(contrast) + self._l2 * common + leak
 
     def solve(self, vector: Tensor) -> Tensor:
-        common = self._common(vector)
-        contrast = self._inner.solve(vector - common) / self._contrast
-        return contrast - self._common(contrast) + self._inverse_l2 * common
+        # Part by part, since joining the parts takes as long as a diagonal metric's own work.
+        weights, bias = self._objective.split(vector)
+        of_weights, of_bias = self._objective.split(self._inverse_l2)
+        common = weights.mean(-2, keepdim=True)
+        level = 0.0 if bias is None else bias.mean(-1, keepdim=True)
+        bias = None if bias is None else bias - level
+        weights, bias = self._inner.solve_parts(weights - common, bias)
+        weights = weights.sub_(weights.mean(-2, keepdim=True)).div_(self._contrast)
+        if bias is not None and of_bias is not None:
+            bias = (bias - bias.mean(-1, keepdim=True)) / self._contrast + of_bias * level
+        return self._objective.join(weights.addcmul_(of_weights, common), bias)
 
     def restricted(self, free: Tensor) -> Metric:
         return self._inner.restricted(free)

@@ -197,7 +197,7 @@ def curvature_at(view: CacheView, at: Iterate, progress: float, l2: Tensor, rows
     form, build = best_form(budget)
     if at.root is not None:
         return ExactCurvature(local, at, l2, build)
-    return form(local, at.moments, l2, build, view.precise)
+    return form(local, at.moments, l2, build, view.precise, progress)
 
 
 def _best_weights(problem: SubProblem, step: Tensor, change: Tensor) -> tuple[float, float] | None:
