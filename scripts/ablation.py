@@ -13,7 +13,8 @@ from unittest import mock
 
 import problems
 from harness.ours import optimizer_for
-from torch.utils.data import TensorDataset
+
+from torch_reuse import ArrayDataset
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from awkward_tables import Table  # noqa: E402
@@ -25,20 +26,18 @@ SWITCHES = {
     "blocks gathered during passes": ("gathered.can_gather", lambda *_: False),
     "further inner steps": ("tuning.MOST_UNEXPLAINED", -math.inf),
     "λ from the sampling error": ("tuning.PROX_PER_ERROR", 0),
-    "raising λ after failures": ("tuning.RAISE", 1),
     "learning from a mild failure": ("tuning.MILD_RISE", -math.inf),
     "dropping pairs when the curvature drifts": ("tuning.FORGETTING_DRIFT", [math.inf] * 2),
     "the search on the cache": ("line_search.on_cache", lambda *_: 1.0),
     "backtracking by a model": ("line_search.backtrack", lambda *a: 0.1 ** (1 + a[3] // 4)),
     "stepping past a kink": ("line_search.past_kink", lambda *_: None),
-    "solving again with no history": ("acceptance.Descent.restart", lambda *_: None),
     "jumping to the bias-only model": ("acceptance.Descent.better_start", lambda *_: None),
     "Newton's method when slow": ("tuning.SLOW_PASSES", math.inf),
 }
 
 
 def reference_passes(problem: problems.Problem) -> int:
-    data = TensorDataset(*problem.tensors())
+    data = ArrayDataset(*problem.tensors())
     return optimizer_for(problem, problem.model(), data, seed=0).solve(200).passes
 
 

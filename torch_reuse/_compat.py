@@ -55,7 +55,7 @@ def _solver_state(old: dict[str, Any]) -> dict[str, Any]:
     new = {key: old[key] for key in kept if key in old} | {"gap": old["estimate"]}
     if "secants" not in old:  # the paper's form
         return new | {"purpose": "step", "history": {"x": old["x"], "v": old["v"]}}
-    metric = {"age": old["age"], "inflation": old["caution"], "weights": old["blend"]}
+    metric = {"age": old["age"], "weights": old["blend"]}
     return new | {
         "purpose": "repeat" if old["awaiting"] == "best" else old["awaiting"],
         "ceiling": old["start_value"],

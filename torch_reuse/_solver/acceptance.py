@@ -45,10 +45,6 @@ class Acceptance:
         """After a rejected step: a point nearer the anchor, or None to solve again."""
         return state, None
 
-    def restart(self, state: State) -> State | None:
-        """A state to solve again from, after a step that predicted no decrease."""
-        return None
-
 
 @dataclass(frozen=True)
 class Descent(Acceptance):
@@ -108,17 +104,10 @@ class Descent(Acceptance):
             pairs = with_pair(pairs, step, trial.gradient - best.gradient)
             return replace(state, failures=failures, history=History(pairs)), None
         if failures > 1:
-            inflation = min(tuning.RAISE * metric.inflation, 1 / tuning.RAISED_PROX)
-            pairs, metric = None, replace(metric, inflation=inflation, weights=None)
+            pairs, metric = None, replace(metric, weights=None)
         ascent = float(trial.gradient @ step) + kinks
         length = line_search.backtrack(descent, rise, ascent, failures)
         if failures >= tuning.FAILURES_A_DECADE and view.cache.objective.loss.smoothness:
             length = max(length, line_search.past_kink(descent, rise, ascent) or 0)
         state = replace(state, failures=failures, history=History(pairs), metric=metric)
         return state, best.point + length * step
-
-    def restart(self, state: State) -> State | None:
-        assert state.metric is not None
-        if state.history.pairs is None and state.metric.weights is None:
-            return None
-        return replace(state, history=History(), metric=replace(state.metric, weights=None))

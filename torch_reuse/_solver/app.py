@@ -79,9 +79,6 @@ class APP:
         centre = self.extrapolation.centre(state, anchor)
         problem = self.metric.sub_problem(state, anchor, centre, view)
         step, decrease = self.extrapolation.solve(state, problem, self.inner)
-        if not decrease > 0 and (fresh := self.acceptance.restart(state)) is not None:
-            return self._solve(fresh, anchor, view)
-
         state, stopped = self.stopping.check(state, anchor, decrease, view)
         if stopped:
             return state

@@ -153,6 +153,8 @@ class SharedLowRank(_Banded):
 
 
 class ExactDiagonal(Form):
+    checking_steps = 20  # on wide data, more steps only add up what the cache has missed
+
     @staticmethod
     def cost(budget: Budget) -> float | None:
         """Of the moments. One output's come with its gradient; more take two further products."""

@@ -82,12 +82,11 @@ class CurvatureTerm(ProximalTerm):
         """Negligible for a rich cache, and large enough to cover a poor one's errors."""
         if state.metric is None:
             return 0.0
-        inflation = state.metric.inflation
         prox = 0.0 if state.exact else tuning.LEAST_PROX[view.precise]
         if not (state.exact or view.cache.whole):
             error = self.curvature(state, view).sampling_error
             prox = max(prox, min(tuning.MOST_PROX, tuning.PROX_PER_ERROR * error))
-        return prox if inflation == 1 else min(1.0, max(prox, tuning.RAISED_PROX) * inflation)
+        return prox
 
     def at(self, state: State, view: CacheView) -> Metric:
         metric = self.curvature(state, view).metric(self.weight(state, view))
@@ -122,7 +121,6 @@ class CurvatureTerm(ProximalTerm):
                 metric,
                 built_at=best,
                 age=0,
-                inflation=max(1, metric.inflation / tuning.RAISE),
                 progress=_progress(state),
             )
         state = replace(state, metric=metric)

@@ -60,7 +60,7 @@ class MetricState:
     """
     Attributes:
         built_at: where the metric was last built, ``age`` accepted steps ago.
-        inflation: the factor by which rejected steps have raised λ.
+        inflation: the factor by which the paper's backtracking has raised L and λ.
         weights: of the cache and of the metric in the sub-problem, if further inner steps pay.
         gathers: whether passes gather the metric's blocks. Free memory has a say, and only once.
         progress: the relative gap before the pass at ``built_at``.

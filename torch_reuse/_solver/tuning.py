@@ -4,7 +4,6 @@
 LEAST_PROX = {False: 1e-6, True: 1e-12}  # covers rounding in float32, and in float64
 PROX_PER_ERROR = 0.1  # covers the cache's squared sampling error
 MOST_PROX = 0.3  # more would discard what even a tiny cache knows
-RAISED_PROX, RAISE = 1e-4, 10  # repeated failures raise it from at least here, by this factor
 
 # Rebuilding the metric.
 CHEAP_BUILD = 0.1  # below this cost, rebuilding is cheaper than deciding whether to
