@@ -1,5 +1,10 @@
 """Fixtures for tests of CUDA code. ``pytest -m cuda`` selects those on a real device."""
 
+import os
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # before torch starts threads that would crowd the others
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import pytest
 import torch
 from simulated_cuda import simulate

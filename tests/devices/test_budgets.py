@@ -62,5 +62,5 @@ def test_the_readme_s_problem_keeps_to_its_budget_and_to_the_cpu_s_steps(gpu):
         optimizer = ReuseCatalyst(model, data, nn.CrossEntropyLoss(), weight_decay=1e-4, seed=0)
         histories.append([progress.objective for progress in optimizer.solve().history])
     assert histories[0] == pytest.approx(histories[1], rel=1e-5)
-    assert gpu.launches.total() <= 300 * len(histories[0])
-    assert gpu.reads.total() <= 13 * len(histories[0])
+    # Set-up included. The fit takes seven or eight passes, by the draw.
+    assert gpu.launches.total() <= 2000 and gpu.reads.total() <= 80

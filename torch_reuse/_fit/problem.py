@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torch_reuse._data.batch import Batch, move, row_count, take
 from torch_reuse._data.coalesce import coalesced
+from torch_reuse._data.devices import transfer
 from torch_reuse._data.fingerprint import ChangedRows, Fingerprint, comparable, row_hashes, wrapped
 from torch_reuse._data.ranks import Ranks
 from torch_reuse._data.sources import Source
@@ -168,10 +169,10 @@ class Problem:
 
     def leaders_point(self) -> Tensor:
         objective = self.objective
-        point = self.ranks.lead(lambda: flatten(objective.parameters).cpu()).to(objective.device)
+        point = self.ranks.lead(lambda: flatten(objective.parameters).cpu())
         if not point.isfinite().all():
             raise ValueError("the model's parameters hold NaN or infinity; initialise them again")
-        return point
+        return transfer(point, objective.device)
 
     def encode(self, batch: Batch) -> Batch | None:
         """Rows ready for the objective. Those of weight 0 go, since they might overflow."""

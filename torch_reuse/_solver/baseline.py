@@ -57,7 +57,7 @@ class Baseline:
         for _ in range(tuning.MOST_TRIALS):
             assert rough.trial is not None
             terms = few.scale * objective.constant_terms(rough.trial, few.parts[0])
-            rough = rough._step(float(terms[0]), *terms[1:].reshape(2, -1))
+            rough = rough._step(terms[0], *terms[1:].reshape(2, -1))
             if rough.slack <= tuning.ROUGH_BASELINE * abs(rough.value) < math.inf:
                 break
         feasible = penalty.term(torch.zeros_like(point)) < math.inf
@@ -71,16 +71,15 @@ class Baseline:
     def request(self) -> Tensor | None:
         return None if self.settled and self.is_fitted else self.trial
 
-    def _step(self, value: float, gradient: Tensor, curvature: Tensor) -> Baseline:
+    def _step(self, loss: float | Tensor, gradient: Tensor, curvature: Tensor) -> Baseline:
         trial, radius = self.trial, self.radius
         assert trial is not None
         if self.decay is None:
-            return replace(self, value=min(self.value, value), slack=0.0, trial=None)
+            return replace(self, value=min(self.value, float(loss)), slack=0.0, trial=None)
         gradient = gradient.add(trial, alpha=self.decay)
         step = (-gradient / (curvature + self.decay)).nan_to_num(0)
-        measures = torch.stack([trial @ trial, gradient @ step, step.abs().max()])
-        square, slope, longest = measures.tolist()
-        value += self.decay * square / 2
+        measures = loss + self.decay / 2 * (trial @ trial), gradient @ step, step.abs().max()
+        value, slope, longest = torch.stack(measures).tolist()
         if not value <= self.value or value == math.inf:
             # With nothing finite to go back to, the trial is outside the loss's domain.
             trial = trial + 1 if self.value == math.inf else self.best.lerp(trial, 1 / 3)

@@ -89,7 +89,8 @@ class Convergence(Stopping):
             best = state.incumbent
             slope = self.penalty.least_subgradient(best.point, best.gradient)
             curvature = self.metric.curvature(state, view)
-            decrement = Decrement(view.at(best.point), slope, self.penalty, curvature)
+            headroom = target / state.gap if state.gap else 1.0
+            decrement = Decrement(view.at(best.point), slope, self.penalty, curvature, headroom)
             enough = tuning.DOUBTFUL * target
             second, vanishing = decrement.estimate(self.metric.at(state, view), enough)
             if self._newton_cost < math.inf and (

@@ -89,8 +89,6 @@ class Curvature(ABC):
 def usable(moments: Moments, local: LocalLoss) -> Moments:
     """Stand in for curvature that has vanished, as it does far out on a flat tail."""
     total = moments.total
-    if (total > _VANISHED).all():
-        return moments
     flat = total <= _VANISHED
     x, rows = local.cache.parts[0].inputs, local.cache.rows
     evenly = total.new_full((rows, 1), 1 / rows)
@@ -127,12 +125,16 @@ class LinearCurvature(Curvature):
         objective = local.cache.objective
         assert isinstance(objective, LinearObjective)
         super().__init__(local, l2, build)
-        self._objective, moments = objective, usable(moments, local)
+        least, bias_decay = torch.stack([moments.total.min(), l2[-1]]).tolist()
+        self._objective, moments = (
+            objective,
+            moments if least > _VANISHED else usable(moments, local),
+        )
         self.moments: Moments = moments
         self._prox = _PROX * progress
         self._dtype = objective.wide if precise else torch.float32
         self._decay = objective.split(l2)[0][0]
-        self._bias_decay = float(l2[-1]) if objective.has_bias else 0.0
+        self._bias_decay = bias_decay if objective.has_bias else 0.0
         # A constant column has no spread, yet needs a scale.
         size = moments.total[:, None] * torch.where(moments.mean == 0, 1, moments.mean**2)
         self._scale = torch.where(moments.spread > 0, moments.spread, size)

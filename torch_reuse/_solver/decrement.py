@@ -22,12 +22,16 @@ from torch_reuse._solver.metric import Metric
 
 @dataclass(frozen=True)
 class Decrement:
-    """At one point. ``slope`` is the objective's least subgradient there."""
+    """At one point, where the objective's least subgradient is ``slope``.
+
+    ``headroom`` is how many times the first estimate fits into the target.
+    """
 
     local: LocalLoss
     slope: Tensor
     penalty: Penalty
     curvature: Curvature
+    headroom: float
 
     def _newton(
         self, metric: Metric, kept: Tensor | None, floor: Tensor, enough: float
@@ -39,7 +43,8 @@ class Decrement:
             product = self.local.hvp(vector, kept) + floor * vector
             return product if face is None else product * face
 
-        limits = self.curvature.checking_steps, tuning.CHECKING_REDUCTION, 2 * enough
+        reduction = min(tuning.CHECKING_RESIDUAL * self.headroom, tuning.INNER_REDUCTION)
+        limits = self.curvature.checking_steps, reduction, 2 * enough
         step, energy = conjugate_gradients(hvp, self.slope, solve, *limits)
         return step, energy / 2
 

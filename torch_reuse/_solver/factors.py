@@ -45,15 +45,17 @@ class Diagonal:
         return self
 
 
-def unit_cholesky(gram: Tensor, inverse_roots: Tensor) -> Tensor:
+def unit_cholesky(gram: Tensor, inverse_roots: Tensor) -> tuple[Tensor, float]:
+    """The factor of the matrix scaled to a unit diagonal, and its smallest pivot."""
     unit = (gram * inverse_roots[..., None]).mul_(inverse_roots[..., None, :])
     unit.diagonal(0, -2, -1).fill_(1)
     jitter = gram.shape[-1] * torch.finfo(gram.dtype).eps / 16
     while True:
         # The transpose is the same matrix, in the order that LAPACK wants.
         factor, failed = torch.linalg.cholesky_ex(unit.mT)
-        if not failed.any():
-            return factor
+        least = float(factor.diagonal(0, -2, -1).min().masked_fill(failed.any(), -1))
+        if not least < 0:
+            return factor, least**2
         jitter *= 16
         unit.nan_to_num_(0, 0, 0).diagonal(0, -2, -1).fill_(1 + jitter)
 
@@ -69,12 +71,13 @@ class Cholesky:
         self._roots = (gram.diagonal(0, -2, -1).clamp(min=0) + extra).sqrt()
         inverse = self._roots.reciprocal().to(gram.dtype)
         if gram.ndim == 2 or gram.shape[-1] < _LARGE or not gram.is_cpu:
-            self._factor = unit_cholesky(gram, inverse)
+            self._factor, self.smallest_pivot = unit_cholesky(gram, inverse)
         else:  # one at a time, the work stays in cache and reuses its memory
-            self._factor = torch.empty_like(gram).mT
+            self._factor, self.smallest_pivot = torch.empty_like(gram).mT, 1.0
             for factor, *arguments in zip(self._factor, gram, inverse, strict=True):
-                factor.copy_(unit_cholesky(*arguments))
-        self.smallest_pivot = float(self._factor.diagonal(0, -2, -1).min()) ** 2
+                found, pivot = unit_cholesky(*arguments)
+                factor.copy_(found)
+                self.smallest_pivot = min(self.smallest_pivot, pivot)
 
     def _as_columns(self, rows: Tensor) -> Tensor:
         return rows.to(self._gram.dtype).reshape(-1, *self._gram.shape[:-1]).movedim(0, -1)

@@ -113,7 +113,7 @@ class GatheredBlocks(LinearCurvature):
             blocks = packing.unpack(grams.packed[chunk])
             blocks.addcmul_(offsets[chunk, :, None], offsets[chunk, None], value=-1)
             torch.addcmul(proximal, blocks, total[chunk, None], out=blocks)
-            factors[chunk] = packing.pack(unit_cholesky(blocks, inverse[chunk]).mT)
+            factors[chunk] = packing.pack(unit_cholesky(blocks, inverse[chunk])[0].mT)
         return [Group(EVERY_OUTPUT, PackedCholesky(factors, roots, packing))]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
@@ -17,9 +18,10 @@ def on_cache(local: LocalLoss, direction: Tensor, descent: float, calibrated: bo
     step if that is ``calibrated``, since it has then seen the full data's curvature.
     """
     moves = local.jvp(direction)
-    if calibrated and float(moves.abs().max()) < tuning.NEARLY_LINEAR:
+    measures = moves.abs().max(), local.cache.scale * (local.loss_hvp(moves) * moves).sum()
+    furthest, shown = torch.stack(measures).tolist()
+    if calibrated and furthest < tuning.NEARLY_LINEAR:
         return 1.0
-    shown = local.cache.scale * float((local.loss_hvp(moves) * moves).sum())
     unseen = max(descent - shown, 0.0)
     share = descent / shown if calibrated and shown > descent else 1.0
     short, long, length = 0.0, math.inf, 1.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.objective import GRADIENT, MOMENTS, Gather, Moments
 from torch_reuse._objective.penalty import Penalty
 from torch_reuse._solver import gathered, tuning
@@ -71,6 +72,7 @@ class CurvatureTerm(ProximalTerm):
     rows: int = 0
     adapts: bool = True
     _curvatures: Memo[Curvature] = field(default_factory=Memo)
+    _drifts: Memo[float] = field(default_factory=Memo)
     _tables: Memo[Metric] = field(default_factory=Memo)
 
     def curvature(self, state: State, view: CacheView) -> Curvature:
@@ -125,6 +127,7 @@ class CurvatureTerm(ProximalTerm):
             )
         state = replace(state, metric=metric)
         due = state.passes % tuning.TEST_EVERY == 0 and state.history.pairs is not None
+        due = due and not best.slope < tuning.FAST * previous.slope
         if not (self.adapts and crude and due) or metric.gathers:
             return state
         cache_alone = self._posed(state, best, view, (1.0, 0.0))
@@ -155,10 +158,7 @@ class CurvatureTerm(ProximalTerm):
         return dear and state.gap < tuning.SETTLED_GAP * state.gain
 
     def _drift(self, state: State, point: Tensor, view: CacheView) -> float:
-        """The relative change in the cached rows' curvature since the metric was built."""
-        now, then = view.at(point).curvature, self.curvature(state, view).local.curvature
-        change = (now - then).abs().sum()
-        return float((change / now.sum()).where(change != 0, 0).nan_to_num(math.inf))
+        return self._drifts.get(_drift, view.at(point), self.curvature(state, view).local)
 
     def detail(self, state: State, point: Tensor, view: CacheView) -> int:
         if state.metric is None or state.exact or state.failures > 1:
@@ -178,6 +178,13 @@ class CurvatureTerm(ProximalTerm):
         return gathered.request(
             Budget(view.cache, self.rows), view.at(point), moments, _progress(state)
         )
+
+
+def _drift(now: LocalLoss, then: LocalLoss) -> float:
+    """The relative change in the cached rows' curvature."""
+    sums = (now.curvature - then.curvature).abs().sum(), now.curvature.sum()
+    change, size = torch.stack(sums).tolist()
+    return change / size if 0 < size < math.inf else math.inf if change else 0.0
 
 
 def _progress(state: State) -> float:

@@ -16,6 +16,7 @@ MOST_PAIRS, PAIRS_BYTES = 20, 128 << 20
 
 # The inner solver.
 TEST_EVERY = 3  # passes between tests of the cache against the metric, which cost three solves
+FAST = 0.3  # a step that shrinks the gradient to this share needs no help, and no test
 MOST_UNEXPLAINED = 0.35  # of the metric's error, for the cache to count as clearly better
 MOST_CACHE_WEIGHT = 2.0  # more says that the last step was too long to learn from
 PARALLEL = 1e-6  # squared sine below which two predictions cannot be told apart
@@ -46,7 +47,8 @@ FLOAT32_REACH = 1e3  # how far below the objective's rounding float32 gradients 
 FEWEST_ROWS_TO_SHIFT = 16  # fewer cached rows may all be outliers
 
 # The second estimate of the gap.
-CHECKING_STEPS, CHECKING_REDUCTION = 100, 1e-4  # of conjugate gradients, in the squared residual
+CHECKING_STEPS = 100  # of conjugate gradients
+CHECKING_RESIDUAL = 1e-4  # of the target; it can hide a direction only that many times flatter
 LASTING = 0.6  # of a row's curvature after a step; an exponential tail keeps only 1/e
 DOUBTFUL = 100  # times the first estimate, which sampling error does not explain
 RETRY = 30  # the fall in the estimate after which a refuted one is checked again in any case
