@@ -99,7 +99,11 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("criterion", "kind"), CASES, ids=lambda case: str(case)[:30])
+@pytest.mark.parametrize(
+    ("criterion", "kind"),
+    CASES,
+    ids=lambda case: getattr(case, "__name__", None) or str(case).split("<")[0][:30],
+)
 def test_the_fit_minimises_the_criterion(criterion, kind):
     X, y, outputs = tensors(kind)
     model = linear(X.shape[1], outputs)
