@@ -2,14 +2,18 @@
 
 import os
 
-if "PYTEST_XDIST_WORKER" in os.environ:  # before torch starts threads that would crowd the others
-    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-
 import pytest
 import torch
 from simulated_cuda import simulate
 
 _REAL = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")]
+
+
+def pytest_configure(config):
+    """Parallel workers inherit one thread each, since more would crowd each other out."""
+    if config.getoption("numprocesses", None):
+        for pool in ("OMP", "MKL", "OPENBLAS", "NUMBA"):  # a peer's numba resizes torch's pool
+            os.environ[f"{pool}_NUM_THREADS"] = "1"
 
 
 @pytest.fixture
