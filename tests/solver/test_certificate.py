@@ -50,6 +50,13 @@ def test_the_bound_is_rigorous_and_tight(loss, l2, l1):
     assert result.certified and gap <= result.gap_bound <= min(table.tol, 2 * gap + 1e-8)
 
 
+def test_the_bound_counts_the_rounding_of_predictors():
+    """Two classes tie at a far-out cell, so their difference there keeps few digits."""
+    table = Table(1418, "far_cell", "softmax", 1000, sparse=True, tol=1e-8)
+    model, result, _ = table.fit()
+    assert result.certified and table.gap(model) <= result.gap_bound <= table.tol
+
+
 @pytest.mark.parametrize("loss", CRITERIA)
 @pytest.mark.parametrize("l2, l1", [(1e-4, 0), (0, 1e-2)])
 def test_a_penalty_gives_a_bound_without_factoring(loss, l2, l1, too_wide):

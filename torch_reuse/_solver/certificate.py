@@ -137,11 +137,14 @@ class Certifier:
         # The penalty's own Fenchel-Young gap, for its subgradient at the end of the step.
         of_penalty = float((penalty.l2 * step / 2 + slope - gradient) @ step)
         of_penalty -= penalty.change(best.point, step)
-        sizes = findings.magnitude + (0 if state.stopping.fuzz is None else state.stopping.fuzz)
-        rounding = tuning.LEVEL * torch.finfo(slope.dtype).eps * sizes
+        fuzz = torch.zeros_like(slope) if state.stopping.fuzz is None else state.stopping.fuzz
+        eps = torch.finfo(slope.dtype).eps
+        rounding = tuning.LEVEL * eps * (findings.magnitude + fuzz)
         tilt = slope - slope.clamp(-rounding, rounding)
         charge = self._charge(point, tilt, best.value - findings.infimum) - float(tilt @ step)
-        return max(findings.gap + max(of_penalty, 0.0) + charge, 0.0)
+        gap = max(findings.gap + max(of_penalty, 0.0) + charge, 0.0)
+        # That is the gap of the rounded predictors. Their error adds in the Hessian's norm.
+        return (math.sqrt(gap) + eps * math.sqrt(float(fuzz @ best.point.abs()) / 2)) ** 2
 
     def _request(self, state: State, newton: Newton) -> State:
         point, constant = state.incumbent.point, state.reference.request
