@@ -53,6 +53,19 @@ def test_launches_do_not_grow_with_the_classes(gpu):
     assert counts[1] < 1.5 * counts[0]
 
 
+def test_gathered_blocks_take_few_launches_and_the_cpu_s_steps(gpu):
+    X = torch.randn(12_000, 24, dtype=torch.float64, generator=torch.manual_seed(0))
+    data = ArrayDataset(X, (X @ torch.randn(24, 400).double() + torch.randn(12_000, 400)).argmax(1))
+    on_the_cpu = nn.Linear(24, 400, dtype=torch.float64)
+    histories = []
+    for model in (copy.deepcopy(on_the_cpu).cuda(), on_the_cpu):
+        optimizer = ReuseCatalyst(model, data, nn.CrossEntropyLoss(), weight_decay=1e-3, seed=0)
+        histories.append([progress.objective for progress in optimizer.solve(6).history])
+    assert histories[0] == pytest.approx(histories[1], rel=1e-6)
+    gathering = sum(count for line, count in gpu.launches.items() if ".grams:" in line)
+    assert 0 < gathering < 400 and gpu.launches.total() < 4000
+
+
 def test_the_readme_s_problem_keeps_to_its_budget_and_to_the_cpu_s_steps(gpu):
     X = torch.randn(20_000, 50, generator=torch.manual_seed(0))
     data = ArrayDataset(X, (X[:, :10] + torch.randn(20_000, 10)).argmax(1))

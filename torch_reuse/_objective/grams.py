@@ -24,6 +24,7 @@ _ENOUGH_ROWS, WAITING_BYTES = 400, 192 << 20
 # Multiples of the golden ratio, in 24 bits, spread evenly over any run of rows.
 _GOLDEN, _PERIOD = 10368889, 1 << 24
 _LEAST_LOGIT = -25.0
+_STACKED_VALUES = 1 << 22  # in one batched product
 KEYS = "grams", "gram_columns", "gram_totals"
 
 SoftmaxForm = tuple[Tensor, Tensor, float]
@@ -142,10 +143,36 @@ class GramSums(dict[str, Tensor]):
             self._multiply(type(parts[0]).cat(parts), Entries.cat(entries))
 
     def _multiply(self, x: Matrix, entries: Entries) -> None:
-        grams, columns, totals = (self[key] for key in KEYS)
+        """The CPU has a symmetric product for one output. Elsewhere launches count for more."""
         outputs, order = entries.outputs.sort(stable=True)
-        present, counts = torch.stack(outputs.unique_consecutive(return_counts=True)).tolist()
-        shares = entries.rows[order].split(counts), entries.weights[order].split(counts)
+        by_output = Entries(outputs, entries.rows[order], entries.weights[order])
+        (self._one_by_one if x.device.type == "cpu" else self._stacked)(x, by_output)
+
+    def _stacked(self, x: Matrix, entries: Entries) -> None:
+        """Pads the outputs' entries to one length, with zero weights."""
+        grams, columns, totals = (self[key] for key in KEYS)
+        starts = torch.searchsorted(entries.outputs, torch.arange(len(grams) + 1, device=x.device))
+        longest, width = int(starts.diff().max()), x.shape[1]
+        slots = starts[:-1, None] + torch.arange(longest, device=x.device)
+        inside = slots < starts[1:, None]
+        rows, weights = entries.rows[slots * inside], entries.weights[slots * inside] * inside
+        totals += weights.sum(1, dtype=totals.dtype)
+        dtype = x.arithmetic(grams.dtype == totals.dtype)
+        step = max(1, _STACKED_VALUES // (width * (longest + width)))
+        for first in range(0, len(grams) if longest else 0, step):
+            span = slice(first, first + step)
+            part = x[rows[span].flatten()].shifted(self._shift, dtype).dense(dtype)
+            part = part.view(-1, longest, width)
+            columns[span] += (weights[span, None].to(dtype) @ part)[:, 0]
+            part = part.to(grams.dtype).sub_(self._centres[span, None].to(grams.dtype))
+            part *= weights[span, :, None].sqrt().to(grams.dtype)
+            grams[span] += self._packing.pack(part.mT @ part)
+
+    def _one_by_one(self, x: Matrix, entries: Entries) -> None:
+        grams, columns, totals = (self[key] for key in KEYS)
+        runs = entries.outputs.unique_consecutive(return_counts=True)
+        present, counts = torch.stack(runs).tolist()
+        shares = entries.rows.split(counts), entries.weights.split(counts)
         for k, rows, weights in zip(present, *shares, strict=True):
             part = x[rows].shifted(self._shift, x.arithmetic(grams.dtype == totals.dtype))
             grams[k] += self._packing.pack(part.gram(weights, self._centres[k], grams.dtype))
