@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from glm_tables import linear, outcome, survey, weights_and_offsets
-from sklearn.linear_model import ElasticNet, lasso_path
+from sklearn.linear_model import ElasticNet, Ridge, lasso_path
 from torch import nn
 
 from torch_reuse import ArrayDataset, regularization_path
@@ -59,6 +59,23 @@ def test_ridge_with_a_bias_that_is_not_free(bias):
     ours = torch.cat([values.flatten() for values in path.parameters[1].values()])
     assert path.passes == 1
     np.testing.assert_allclose(ours, expected, atol=1e-9)
+
+
+def test_penalties_that_it_cannot_take_may_lie_between_the_others():
+    X, y = survey()[0], outcome("real")
+    decays, lassos = [0.1, 0.0, 0.0, 0.1], [0.0, 0.0, 0.02, 0.02]
+    path = regularization_path(
+        linear(10), ArrayDataset(X, y), nn.MSELoss(), decays, l1s=lassos, decay_bias=False
+    )
+    assert [result.passes == 1 for result in path.results] == [True, False, True, True]
+    for index in (0, 2, 3):
+        strength = decays[index] + lassos[index]
+        peer = ElasticNet(
+            strength / 2, l1_ratio=lassos[index] / strength, tol=1e-12, max_iter=10**6
+        )
+        if not lassos[index]:
+            peer = Ridge(strength * len(X) / 2)
+        np.testing.assert_allclose(rows_of(path)[index, 0, :-1], peer.fit(X, y).coef_, atol=1e-6)
 
 
 def test_what_the_gram_matrix_cannot_resolve_takes_passes():

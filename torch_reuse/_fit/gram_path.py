@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import time
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import groupby, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +28,16 @@ _ENTRIES_PER_VALUE, _ROW_OVERHEAD = 200, 50
 # Shares of the loss: a gain that float64 cannot show, and what gaps are then relative to.
 _NO_GAIN, _BASELINE_SCALE = 1e-14, 1e-4
 _BLOCK_VALUES = 1 << 17  # in float64 they stay in cache
+
+Answer = tuple[Tensor, Result] | None
+
+
+class _Strengths(NamedTuple):
+    """Each column's, and the bias's decay if there is a bias."""
+
+    l2: np.ndarray
+    l1: np.ndarray
+    decay: float | None
 
 
 class GramPath:
@@ -86,60 +99,71 @@ class GramPath:
             self._reduced = {decay: (LeastSquares(*parts), x, y, curvature)}
         return self._reduced[decay]
 
-    def _strengths(self, penalty: Penalty) -> tuple[np.ndarray, np.ndarray, float | None] | None:
-        """The columns' L2 and L1 strengths and the bias's decay, if those say all."""
-        if type(penalty) not in (Penalty, ElasticNet):
-            return None
-        weights, bias = self._objective.split(torch.stack([penalty.l2, penalty.growth]).cpu())
-        each = weights.numpy()
-        if (each != each[:, :1]).any() or not each[:, 0].any(0).all():
-            return None
-        if bias is not None and bias[1].any():
-            return None
-        return each[0, 0].copy(), each[1, 0].copy(), None if bias is None else float(bias[0, 0])
+    def _strengths(self, penalties: Sequence[Penalty]) -> list[_Strengths | None]:
+        """None for a penalty of which they do not say all."""
+        stack = torch.stack([part for one in penalties for part in (one.l2, one.growth)])
+        weights, bias = self._objective.split(stack.view(len(penalties), 2, -1).cpu())
+        plain = (weights == weights[:, :, :1]).flatten(1).all(1) & weights[:, :, 0].any(1).all(1)
+        decays: list[Any] = [None] * len(penalties)
+        if bias is not None:
+            plain, decays = plain & ~bias[:, 1].any(1), bias[:, 0, 0].tolist()
+        found = zip(penalties, plain.tolist(), weights[:, :, 0].numpy(), decays, strict=True)
+        return [
+            _Strengths(l2, l1, decay) if fits and type(one) in (Penalty, ElasticNet) else None
+            for one, fits, (l2, l1), decay in found
+        ]
 
     def largest_l1(self, unit: Penalty) -> float | None:
         """The multiple of ``unit``'s L1 term that zeroes every weight."""
-        strengths = self._strengths(unit)
-        if strengths is None or not strengths[1].all():
+        (found,) = self._strengths([unit])
+        if found is None or not found.l1.all():
             return None
-        return float((abs(self._without_bias(strengths[2])[0].cross) / strengths[1]).max())
+        return float((abs(self._without_bias(found.decay)[0].cross) / found.l1).max())
 
-    def solve(self, penalty: Penalty) -> tuple[Tensor, Result] | None:
-        if (strengths := self._strengths(penalty)) is None:
-            return None
-        l2, l1, decay = strengths
+    def solve(self, penalties: Iterator[Penalty]) -> Iterator[Answer]:
+        """In order, each from the one before. Small ones are confirmed many at a time."""
+        while some := [*islice(penalties, 1 + _BLOCK_VALUES // self._objective.size)]:
+            # The bias's decay shapes the reduced problem.
+            for plain, alike in groupby(self._strengths(some), lambda one: one and [one.decay]):
+                run: list[Any] = [*alike]
+                yield from self._solve_alike(run) if plain else [None] * len(run)
+
+    def _solve_alike(self, strengths: list[_Strengths]) -> list[Answer]:
+        decay = strengths[0].decay
+        l2, l1 = np.stack([(one.l2, one.l1) for one in strengths], 1)[:, :, None]
         with np.errstate(all="ignore"):  # whatever goes wrong shows in the gap
             squares, x, y, curvature = self._without_bias(decay)
-            try:
-                exact = squares.minimise(self._latest, l2, l1, self._tol / 2)
-            except np.linalg.LinAlgError:
-                return None
+            exact = np.stack([self._minimise(squares, one) for one in strengths])
             weights, bias, lost = self._stored(exact), None, 0.0
             if decay is not None:
                 best = curvature / (curvature + decay) * (y - weights @ x)
-                bias = self._stored(best)
-                lost = (curvature + decay) / 2 * float(((bias - best) ** 2).sum())
+                bias = torch.from_numpy(self._stored(best))
+                lost = (curvature + decay) / 2 * ((bias.numpy() - best) ** 2).sum(1)
             most, gain = squares.gain(exact, l2, l1), squares.gain(weights, l2, l1) - lost
             doubt = squares.gap(exact, l2, l1) + squares.rounding(exact)
-            bound = doubt + max(most - gain, 0)
+            bound = doubt + np.maximum(most - gain, 0)
             # If zero weights are as good as the optimum, all that can be asked is to match them.
             loss = float(squares.total.sum())
-            scale = _BASELINE_SCALE * loss if most + doubt <= _NO_GAIN * loss else gain
-        if not bound <= self._tol * scale < np.inf:
-            return None
-        self._latest = exact
-        point = self._objective.join(
-            torch.from_numpy(weights), None if bias is None else torch.from_numpy(bias)
-        )
-        slope = squares.cross - weights @ squares.gram - l2 * weights
-        slope -= np.where(weights == 0, slope.clip(-l1, l1), l1 * np.sign(weights))
-        value, gap = float(squares.total.sum() / 2 - gain), bound / scale if bound else 0.0
-        seconds = time.perf_counter() - self._began
-        history = (Progress(1, 0, value, float(np.linalg.norm(slope)), gap, 0.0, seconds),)
+            scale = np.where(most + doubt <= _NO_GAIN * loss, _BASELINE_SCALE * loss, gain)
+            confirmed = (bound <= self._tol * scale) & (scale < np.inf)
+            slope = squares.cross - weights @ squares.gram - l2 * weights
+            slope -= np.where(weights == 0, slope.clip(-l1, l1), l1 * np.sign(weights))
+            gap = np.where(bound > 0, bound / scale, 0.0)
+            figures = np.stack([loss / 2 - gain, np.linalg.norm(slope, axis=(1, 2)), gap], 1)
+        points = self._objective.join(torch.from_numpy(weights), bias).to(self._objective.device)
+        answers = zip(confirmed, points, figures.tolist(), strict=True)
+        return [(point, self._result(*known)) if good else None for good, point, known in answers]
+
+    def _minimise(self, squares: LeastSquares, strengths: _Strengths) -> np.ndarray:
+        with suppress(np.linalg.LinAlgError):
+            found = squares.minimise(self._latest, strengths.l2, strengths.l1, self._tol / 2)
+            self._latest = found if np.isfinite(found).all() else self._latest
+        return self._latest
+
+    def _result(self, value: float, slope: float, gap: float) -> Result:
+        history = (Progress(1, 0, value, slope, gap, 0.0, time.perf_counter() - self._began),)
         facts: dict[str, Any] = {"certified": True, "engine": self._problem.engine}
-        result = Result(Status.CONVERGED, value, 1, 0, gap, gap, history, **facts)
-        return point.to(self._objective.device), result
+        return Result(Status.CONVERGED, value, 1, 0, gap, gap, history, **facts)
 
     def _stored(self, values: np.ndarray) -> np.ndarray:
         """As the model would hold them."""

@@ -66,9 +66,10 @@ class Path:
     def solve(
         self, penalties: Sequence[Parameters], order: Sequence[int], on_end: Callable[[], object]
     ) -> tuple[tuple[Tensor, ...], tuple[Result, ...]]:
-        waiting = []
-        for index in order:
-            if self._gram and (found := self._gram.solve(self._penalty(penalties[index]))):
+        waiting, in_order = [], (self._penalty(penalties[index]) for index in order)
+        answers = self._gram.solve(in_order) if self._gram else [None] * len(order)
+        for index, found in zip(order, answers, strict=True):
+            if found:
                 self._ended[index] = found
                 on_end()
             else:

@@ -10,13 +10,14 @@ from torch_reuse._kernels.coordinate import descend
 
 # Sweeps find the support, and a Newton step on it then undoes the columns' correlation.
 _SWEEPS, _MOST_ROUNDS = 10, 50
+_SLACK = 1e-9  # of an L1 strength; about what rounding leaves of a Newton step's slope
 _JITTER = 1e-13  # of the diagonal; it turns a step along collinear columns into a long, finite one
 _ROUNDING = 64 * np.finfo(np.float64).eps  # of a Gram matrix's entries, relative to its diagonal
 
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """For each output k, ``|y_k - X w_k|^2 / 2``.
+    """For each output k, ``|y_k - X w_k|^2 / 2``. The measures also take stacks of penalties.
 
     Attributes:
         gram, cross, total: ``X.T @ X``, ``y.T @ X`` and each output's ``|y|^2``.
@@ -33,44 +34,49 @@ class LeastSquares:
             return _solve(hessian, self.cross.T).T
         weights = start.copy()
         for _ in range(_MOST_ROUNDS):
-            for w, cross in zip(weights, self.cross, strict=True):
-                descend(hessian, l1, w, cross - hessian @ w, _SWEEPS)
-                _newton_step(hessian, l1, w, cross - hessian @ w)
-            if not self.gap(weights, l2, l1) > tol * self.gain(weights, l2, l1):
+            optimal = [_round(hessian, l1, *pair) for pair in zip(weights, self.cross, strict=True)]
+            if all(optimal) or not self.gap(weights, l2, l1) > tol * self.gain(weights, l2, l1):
                 break
         return weights
 
-    def gain(self, weights: np.ndarray, l2: np.ndarray, l1: np.ndarray) -> float:
+    def gain(self, weights: np.ndarray, l2: np.ndarray, l1: np.ndarray) -> np.ndarray:
         """How far the objective lies below that of zero weights."""
         slopes = self.cross - (weights @ self.gram + l2 * weights) / 2 - l1 * np.sign(weights)
-        return float(np.vdot(slopes, weights))
+        return (slopes * weights).sum((-2, -1))
 
-    def gap(self, weights: np.ndarray, l2: np.ndarray, l1: np.ndarray) -> float:
+    def gap(self, weights: np.ndarray, l2: np.ndarray, l1: np.ndarray) -> np.ndarray:
         """The duality gap at the residuals, shrunk until the dual is finite."""
         slope = self.cross - weights @ self.gram
-        residual = self.total - ((self.cross + slope) * weights).sum(1)
+        residual = self.total - ((self.cross + slope) * weights).sum(-1)
         hard = l2 == 0
-        share = 1 / (abs(slope[:, hard]) / l1[hard]).max(1, initial=1)
-        dual = share[:, None] * slope
+        share = 1 / (abs(slope) / np.where(hard, l1, np.inf)).max(-1, initial=1)
+        dual = share[..., None] * slope
         conjugate = np.maximum(abs(dual) - l1, 0) ** 2 / np.where(hard, np.inf, 2 * l2)
         each = l2 / 2 * weights**2 + l1 * abs(weights) + conjugate - dual * weights
-        return max(float((1 - share) ** 2 @ residual / 2 + each.sum()), 0.0)
+        return np.maximum(((1 - share) ** 2 * residual / 2 + each.sum(-1)).sum(-1), 0.0)
 
-    def rounding(self, weights: np.ndarray) -> float:
+    def rounding(self, weights: np.ndarray) -> np.ndarray:
         """About the error of :meth:`gain`, which cancelling columns magnify."""
         size = abs(weights) @ np.sqrt(abs(self.gram.diagonal()))
-        return _ROUNDING * float(size @ (size + 2 * np.sqrt(abs(self.total))))
+        return _ROUNDING * (size * (size + 2 * np.sqrt(abs(self.total)))).sum(-1)
 
 
 def _solve(hessian: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.linalg.solve(hessian + np.diag(_JITTER * hessian.diagonal()), right)
+    """Overwrites the matrix."""
+    hessian.flat[:: len(hessian) + 1] *= 1 + _JITTER
+    return np.linalg.solve(hessian, right)
 
 
-def _newton_step(hessian: np.ndarray, l1: np.ndarray, w: np.ndarray, slope: np.ndarray) -> None:
-    """Towards the minimum for the present signs, as far as the first weight that reaches zero."""
+def _round(hessian: np.ndarray, l1: np.ndarray, w: np.ndarray, cross: np.ndarray) -> bool:
+    """Sweeps, then a Newton step for their signs as far as the first weight that reaches zero.
+
+    Says whether that has met the conditions for the optimum.
+    """
+    descend(hessian, l1, w, cross - hessian @ w, _SWEEPS)
     (support,) = w.nonzero()
-    now = w[support]
-    step = _solve(hessian[support][:, support], slope[support] - l1[support] * np.sign(now))
-    overshoot = np.where(l1[support] > 0, -step / now, 0)
+    now, rows, pull = w[support], hessian[support], l1[support]
+    step = _solve(rows[:, support], cross[support] - rows @ w - np.copysign(pull, now))
+    overshoot = np.where(pull > 0, -step / now, 0)
     most = overshoot.max(initial=1)
     w[support] = np.where(overshoot == most, 0, now + step / most)
+    return most == 1 and (abs(cross - hessian @ w) <= l1 * (1 + _SLACK)).all()
