@@ -7,6 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from statistics import mean, median
 from unittest import mock
@@ -124,10 +125,18 @@ def pass_seconds(problem: Problem, max_passes: int = 1000, **options) -> list[fl
 
 
 def _pass_flops(name: str, options: dict) -> float:
-    """The rate of the quickest pass that gives a gradient. The first may be set-up alone."""
+    """The rate of the quickest of five passes that gather no curvature."""
     problem = problems.load(name)
-    seconds = pass_seconds(problem, **{"max_passes": 8} | options)
-    return 4 * problem.X.size * problem.outputs / min(seconds[1:])
+    data = TensorDataset(*problem.tensors())
+    optimizer = optimizer_for(problem, problem.model(), data, seed=0, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the fit is cut short
+        optimizer.solve(2)
+    fit = optimizer._fit  # no public name makes a pass alone
+    with fit.working():
+        requests = [replace(fit.request, detail=0, constant=None)]
+        seconds = min(clock(fit.problem.sweep, requests) for _ in range(5))
+    return 4 * problem.X.size * problem.outputs / seconds
 
 
 def _product_flops(size: int = 2048) -> dict[str, float]:
@@ -153,8 +162,8 @@ def pass_rate(workers: Sequence[Worker], options: dict) -> str:
             )
     products = ", ".join(f"{name} {rate / 1e9:.0f}" for name, rate in rates.items())
     return (
-        "The quickest pass, as 4·rows·columns·classes operations. GFLOP/s of a float32 product of "
-        f"2,048 × 2,048 matrices: {products}.\n\n"
+        "A pass for the gradient, as 4·rows·columns·classes operations. GFLOP/s of a float32 "
+        f"product of 2,048 × 2,048 matrices: {products}.\n\n"
     ) + table(["problem", "", "GFLOP/s", "share of the best product"], rows)
 
 
