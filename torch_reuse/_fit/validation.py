@@ -37,8 +37,9 @@ def check_parts(batch: Batch, first: Batch, name: RowName) -> None:
 def check_labels(batch: Batch, loss: Loss, name: RowName) -> None:
     """Everything in a batch but its inputs."""
     _, targets, weight, offset = batch
-    rule = f"this criterion's targets must be {loss.domain}"
-    _refuse(loss.invalid(targets), targets, name, "the target", rule)
+    if not loss.accepts(targets):
+        rule = f"this criterion's targets must be {loss.domain}"
+        _refuse(loss.invalid(targets), targets, name, "the target", rule)
     if weight is not None:
         bad = ~(torch.isfinite(weight) & (weight >= 0))
         _refuse(bad, weight, name, "the weight", "weights must be finite and at least 0")

@@ -64,7 +64,7 @@ class Huber(Formula, criterion=nn.HuberLoss):
 class Logistic(Formula, criterion=nn.BCEWithLogitsLoss):
     """``weight`` and ``pos_weight`` hold one number an output."""
 
-    legal, classifies = PROBABILITY, True
+    legal, classifies, affine = PROBABILITY, True, True
 
     def __init__(self, outputs: int, weight: Tensor | None, pos_weight: Tensor | None) -> None:
         super().__init__(outputs)
@@ -114,7 +114,7 @@ class SquaredHinge(Formula):
 class LogLink(Formula):
     """The predictor is the log of the target's mean."""
 
-    legal = NON_NEGATIVE
+    legal, affine = NON_NEGATIVE, True
 
     def minimiser(self, y: Tensor) -> Tensor:
         return torch.log(y)

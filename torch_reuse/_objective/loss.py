@@ -71,6 +71,9 @@ class Loss(ABC):
         """Which elements of the user's targets lie outside the domain."""
         return ~torch.isfinite(targets)
 
+    def accepts(self, targets: Tensor) -> bool:
+        return not self.invalid(targets).any()
+
     def row_mass(self, y: Tensor) -> Tensor | float:
         """What each row adds to the denominator of the mean."""
         return 1.0

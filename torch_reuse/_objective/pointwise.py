@@ -42,7 +42,14 @@ class Elementwise(Loss):
         return targets.reshape(-1, self.outputs).to(wide_dtype(targets.device))
 
     def invalid(self, targets: Tensor) -> Tensor:
+        return self._outside(self.encode(targets))
+
+    def accepts(self, targets: Tensor) -> bool:
         y = self.encode(targets)
+        interval = self.legal is not SIGN and y.numel()  # then the extremes speak for all
+        return not self._outside(torch.stack(y.aminmax()) if interval else y).any()
+
+    def _outside(self, y: Tensor) -> Tensor:
         return ~(torch.isfinite(y) & self.legal[1](y))
 
     def row_mass(self, y: Tensor) -> float:
@@ -68,9 +75,13 @@ class Elementwise(Loss):
 
 
 class Formula(Elementwise):
-    """A loss with closed-form derivatives, which torch and the CPU kernels both evaluate."""
+    """A loss with closed-form derivatives, which torch and the CPU kernels both evaluate.
 
-    convex = True
+    Attributes:
+        affine: whether it is affine in the target, as an exponential family's is.
+    """
+
+    convex, affine = True, False
 
     def __init__(self, outputs: int, parameter: float = 0.0) -> None:
         super().__init__(outputs)
@@ -93,6 +104,13 @@ class Formula(Elementwise):
         if _kernels.worthwhile(z.device):
             return formulas.evaluate(self.formula, self.parameter, z, y)
         return self.formula(z, y, self.parameter)
+
+    def at_constant(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Tensor | None:
+        y, weight = self.fold(y, weight)
+        if not self.affine or weight is not None:  # extreme weights would round the mean
+            return None
+        loss, residual, curvature = self.terms(z, y.mean(0), True)
+        return len(y) * torch.cat([loss.sum(0, keepdim=True), residual, curvature])
 
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
         best = self.minimiser(self.fold(y, weight)[0])

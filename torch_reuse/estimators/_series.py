@@ -56,7 +56,10 @@ class Series(ABC):
         """Whether some row has each level, and last whether some row has none."""
         codes, levels = self.factors
         seen = np.zeros(len(levels) + 1, bool)
+        seen[-1] = codes.min(initial=0) < 0
         for span in spans(len(codes)):
+            if seen[:-1].all():
+                break
             seen[codes[span].astype(np.intp)] = True
         return seen
 
