@@ -130,7 +130,28 @@ def test_sparse_products_with_empty_and_long_rows_and_columns(compiled, outputs)
             torch.testing.assert_close(matrix[rows].rmatmul(r[rows]), r[rows].T @ x[rows])
         torch.testing.assert_close(matrix.rmatmul(r, squared=True), r.T @ x**2)
         torch.testing.assert_close(matrix.squared_norms(w[0]), x**2 @ w[0])
+        bent = r * (x @ w.T + w[:, 0])
+        torch.testing.assert_close(matrix.round_trip(w, w[:, 0], r), (bent.T @ x, bent))
     assert torch.equal(matrix.row_hashes(), as_matrix(x).row_hashes())
+
+
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        nn.BCEWithLogitsLoss(),
+        nn.PoissonNLLLoss(),
+        losses.GammaLoss(),
+        losses.TweedieLoss(1.3),
+        losses.NegativeBinomialLoss(0.7),
+    ],
+)
+def test_a_constant_output_s_shortcut_gives_the_sums_over_rows(criterion):
+    y = torch.rand(50, 3, dtype=torch.float64, generator=torch.manual_seed(0))
+    z = torch.tensor([-2.0, 0.1, 3.0], dtype=torch.float64)
+    loss = as_loss(criterion, z[None], y[:1])
+    total, _, residual, curvature = loss.derivatives(z.expand_as(y), y, None, True)
+    sums = loss.at_constant(z, y, None)
+    torch.testing.assert_close(sums, torch.cat([total[None], residual.sum(0), curvature.sum(0)]))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -42,6 +42,10 @@ def test_products_with_any_number_of_outputs(shape, dtype):
         assert_matches(products.correlate(x, r, False), r.double() @ x.double())
         by_columns = r.T.contiguous().T
         assert_matches(products.correlate(x, by_columns, True), r.double() @ x.double() ** 2)
+        bias, h = random(outputs, dtype=torch.float64), r.T.double()
+        columns, bent = products.round_trip(x, w, bias, h)
+        assert_matches(bent, h * (x.double() @ w.double().T + bias))
+        assert_matches(columns, bent.double().T @ x.double())
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -77,7 +77,7 @@ class Job(NamedTuple):
 
 
 @inlined
-def _flushed(value: float, like: Any) -> float:
+def flushed(value: float, like: Any) -> float:
     return 0.0 if simd.item_bytes(like) == 4 and abs(value) < NEARLY_DENORMAL else value
 
 
@@ -140,8 +140,8 @@ def _pointwise_step(step: Any, first: int, count: int, block: Any) -> None:
     for k in range(outputs):
         total = magnitude = residual = curvature = 0.0
         for i in range(count):
-            block[0, k, i] = _flushed(shares[k, i] * terms[1, k, i], block)
-            block[1, k, i] = _flushed(shares[k, i] * terms[2, k, i], block)
+            block[0, k, i] = flushed(shares[k, i] * terms[1, k, i], block)
+            block[1, k, i] = flushed(shares[k, i] * terms[2, k, i], block)
             total += shares[k, i] * terms[0, k, i]
             magnitude += shares[k, i] * abs(terms[0, k, i])
             residual += block[0, k, i]

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_reuse._kernels import blocks
+from torch_reuse._kernels.fused import flushed
 from torch_reuse._kernels.jit import compiled
 from torch_reuse._kernels.simd import address_of
-from torch_reuse._kernels.threads import run_tasks, split_rows
+from torch_reuse._kernels.threads import add_up, run_tasks, split_rows
 
 # Weights much larger than this fall out of a core's cache, and a blocked product does better.
 _MOST_WEIGHTS = 1 << 17
@@ -52,6 +53,22 @@ def _correlate(x: Any, r: Any, squared: bool, sums: Any, room: Any) -> None:
 
 
 @compiled
+def _round_trip(x: Any, model: Any, r: Any, start: int, sums: Any, room: Any) -> None:
+    (w, bias, h), rows = model, len(room) - 1
+    for first in range(0, len(x), rows):
+        block = blocks.take_block(x, first, room[rows], blocks.worth_copying(len(w)), room[:rows])
+        count, at = min(rows, len(x) - first), start + first
+        out, (near, far) = address_of(r) + at * r.itemsize, blocks.upcoming(x, first, rows)
+        middle, apart = (near + far) // 2, r.shape[1] * r.itemsize
+        blocks.margins(block, count, x.shape[1], w, (out, apart), (near, middle))
+        for k in range(len(w)):
+            for i in range(at, at + count):
+                r[k, i] = flushed(h[i, k] * (r[k, i] + bias[k]), r)
+        factors = out, apart, r.itemsize
+        blocks.correlate(block, count, x.shape[1], factors, sums, False, (middle, far))
+
+
+@compiled
 def scrambled_products(bits: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
     """The sums behind the hashes of rows."""
     sums = np.empty(len(bits), np.int32)
@@ -69,12 +86,17 @@ def _room(x: np.ndarray, tasks: int, outputs: int) -> np.ndarray:
     return blocks.padded_zeros((tasks, rows + 1), x.shape[1], x.dtype)
 
 
+def _for_margins(x: np.ndarray, w: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The weights in whole strips, and room for the margins of whole tiles."""
+    weights = blocks.padded_zeros((len(w),), x.shape[1], x.dtype)
+    weights[:, : x.shape[1]] = w.numpy()
+    return weights, np.empty((len(w), -(-len(x) // 4) * 4), x.dtype)
+
+
 def margins(x: Tensor, w: Tensor) -> Tensor:
     """``w @ x.T``."""
     rows, spans = x.numpy(), split_rows(len(x), w.numel(), per_thread=1)
-    weights = blocks.padded_zeros((len(w),), x.shape[1], rows.dtype)
-    weights[:, : x.shape[1]] = w.numpy()
-    z, room = np.empty((len(w), -(-len(x) // 4) * 4), rows.dtype), _room(rows, len(spans), len(w))
+    (weights, z), room = _for_margins(rows, w), _room(rows, len(spans), len(w))
     run_tasks(lambda i: _margins(rows[spans[i]], weights, z, spans[i].start, room[i]), len(spans))
     return torch.from_numpy(z[:, : len(x)])
 
@@ -94,3 +116,16 @@ def correlate(x: Tensor, r: Tensor, squared: bool) -> Tensor:
 
     run_tasks(task, len(spans))
     return torch.from_numpy(sums[..., : x.shape[1]]).sum(0)
+
+
+def round_trip(x: Tensor, w: Tensor, bias: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    """``r.T @ x`` and ``r = h * (x @ w.T + bias)``, from one reading."""
+    rows, spans = x.numpy(), split_rows(len(x), 2 * w.numel(), per_thread=1)
+    (weights, r), room = _for_margins(rows, w), _room(rows, len(spans), len(w))
+    model = weights, *(part.double().contiguous().numpy() for part in (bias, h))
+    sums = blocks.padded_zeros((len(spans), len(w)), x.shape[1], rows.dtype)
+    run_tasks(
+        lambda i: _round_trip(rows[spans[i]], model, r, spans[i].start, sums[i], room[i]),
+        len(spans),
+    )
+    return torch.from_numpy(add_up(sums)[:, : x.shape[1]]), torch.from_numpy(r[:, : len(x)].T)

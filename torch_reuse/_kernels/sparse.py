@@ -120,6 +120,19 @@ def _correlate_all(x: Any, r: Any, at: int, squared: bool, table: Any, row: Any)
     _correlate(x, 0, len(x[0]) - 1, r, at, squared, table, row)
 
 
+@compiled
+def _round_trip(x: Any, w: Any, bias: float, h: Any, r: Any, sums: Any) -> None:
+    """A row's second loop is as long as its first, so the processor foresees its end."""
+    starts, columns, values = x
+    for i in range(len(r)):
+        total, first, last = bias, np.uintp(starts[i]), np.uintp(starts[i + 1])
+        for entry in range(first, last):
+            total += values[entry] * w[np.uintp(columns[entry])]
+        factor = r[i] = h[i] * total
+        for entry in range(first, last):
+            sums[np.uintp(columns[entry])] += values[entry] * factor
+
+
 def _zeros(leading: tuple[int, ...], outputs: int) -> np.ndarray:
     if outputs == 1:
         return np.zeros((*leading, 1))
@@ -167,6 +180,20 @@ def correlate(x: Arrays, r: Tensor, width: int, squared: bool) -> Tensor:
 
     run_tasks(task, len(spans))
     return torch.from_numpy(add_up(tables)[:, : len(r)].T)
+
+
+def round_trip(x: Arrays, w: Tensor, bias: float, h: Tensor) -> tuple[Tensor, Tensor]:
+    """``r.T @ x`` and ``r = h * (x @ w.T + bias)``, for one output."""
+    weights, factors = (part.double().numpy().ravel() for part in (w, h))
+    spans = _spans(x, 1)
+    r, sums = np.empty(len(factors)), np.zeros((len(spans), len(weights)))
+
+    def task(index: int) -> None:
+        span = spans[index]
+        _round_trip(_rows(x, span), weights, bias, factors[span], r[span], sums[index])
+
+    run_tasks(task, len(spans))
+    return torch.from_numpy(add_up(sums)[None]), torch.from_numpy(r[:, None])
 
 
 def fused_pass(x: Arrays, job: Job) -> tuple[np.ndarray, np.ndarray]:

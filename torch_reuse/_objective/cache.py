@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch, cat_columns, row_count, take
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
+from torch_reuse._objective.pointwise import Elementwise
 
 
 class Cache:
@@ -122,6 +123,8 @@ class LocalLoss:
         ]
 
     def _split(self, per_row: Tensor) -> Sequence[Tensor]:
+        if len(self._maps) == 1:
+            return [per_row]
         return per_row.split([len(linear.z) for linear in self._maps])
 
     def jvp(self, change: Tensor) -> Tensor:
@@ -138,6 +141,10 @@ class LocalLoss:
 
     def hvp(self, change: Tensor, kept: Tensor | None = None) -> Tensor:
         """The curvature times a vector, with each row counted ``kept`` times if given."""
+        cache, objective = self.cache, self.cache.objective
+        if isinstance(objective, LinearObjective) and isinstance(self._loss, Elementwise):
+            h = self.curvature if kept is None else self.curvature * kept
+            return objective.hvp(cache.parts[0].inputs, h, change, cache.shift)
         bent = self.loss_hvp(self.jvp(change))
         return self.vjp(bent if kept is None else bent * kept)
 

@@ -47,8 +47,8 @@ class LinearObjective(Objective):
         count = self.outputs * self.width
         flat, bias = point[..., :count], point[..., count:] if self.has_bias else None
         if self.head.transposed:
-            return flat.unflatten(-1, (-1, self.outputs)).mT, bias
-        return flat.unflatten(-1, (self.outputs, -1)), bias
+            return flat.view(*point.shape[:-1], self.width, self.outputs).mT, bias
+        return flat.view(*point.shape[:-1], self.outputs, self.width), bias
 
     def join(self, weights: Tensor, bias: Tensor | None) -> Tensor:
         flat = (weights.mT if self.head.transposed else weights).flatten(-2).to(self.wide)
@@ -171,6 +171,11 @@ class LinearObjective(Objective):
         # Rounding errors of single rows mostly cancel in a float64 sum.
         narrow = torch.finfo(dtype).eps / 4 if self.loss.dtype != torch.float32 else 1e-6
         return max(narrow, 16 * torch.finfo(self.wide).eps)
+
+    def hvp(self, x: Matrix, curvature: Tensor, change: Tensor, shift: Tensor | None) -> Tensor:
+        """For a loss that does not couple its outputs. ``x`` has had ``shift`` subtracted."""
+        columns, r = x.round_trip(*self._shifted_point(change, shift, None), curvature)
+        return self._unshifted_gradient(columns, r.sum(0, dtype=self.wide), shift)
 
     def linearise(self, rows: Batch, point: Tensor, shift: Tensor | None) -> Linearisation:
         x = rows.inputs

@@ -161,6 +161,11 @@ class CSR(Matrix):
         partial = _sums(r, rows, runs, self._wide_values(squared)[order])
         return _sums(partial, torch.arange(len(partial), device=self.device), firsts, None).T
 
+    def round_trip(self, w: Tensor, bias: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        if len(w) == 1 and _kernels.worthwhile(self.device):
+            return sparse.round_trip(self._arrays, w, float(bias), h)
+        return super().round_trip(w, bias, h)
+
     def squared_norms(self, scales: Tensor | None = None) -> Tensor:
         squares = self._wide_values(True)
         scales = squares.new_ones(self.width) if scales is None else scales

@@ -93,11 +93,16 @@ class Dense(Matrix):
             return products.correlate(x, r.T, squared)
         return super().rmatmul(r, squared) if squared else r.T @ x
 
+    def round_trip(self, w: Tensor, bias: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        if _kernels.worthwhile(self.device) and products.suits(self.values, len(w)):
+            return products.round_trip(self.values, w, bias, h)
+        return super().round_trip(w, bias, h)
+
     def squared_norms(self, scales: Tensor | None = None) -> Tensor:
         x, wide = self.values, wide_dtype(self.device)
         if scales is not None:
             counted = scales.nonzero()[:, 0]
-            return x[:, counted].to(wide) ** 2 @ scales[counted]
+            return x.index_select(1, counted).to(wide) ** 2 @ scales[counted]
         dtype = torch.promote_types(x.dtype, torch.float32)
         return torch.linalg.vector_norm(x.to(dtype), dim=1).to(wide) ** 2
 

@@ -103,6 +103,11 @@ class Matrix(ABC):
             out += r[span].T @ (block * block if squared else block)
         return out
 
+    def round_trip(self, w: Tensor, bias: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        """``r.T @ self`` and ``r``, for ``r = h * (self @ w.T + bias)``."""
+        r = h * (self.matmul(w) + bias)
+        return self.rmatmul(r), r
+
     def squared_norms(self, scales: Tensor | None = None) -> Tensor:
         """Each row's sum of squares, with column j's counted ``scales[j]`` times if given."""
         squares = (block * block for _, block in self._blocks(wide_dtype(self.device)))
