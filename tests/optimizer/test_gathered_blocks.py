@@ -55,6 +55,15 @@ def usual():
     return model, optimizer.solve(), has_blocks(optimizer)
 
 
+def test_far_from_the_optimum_the_classes_share_a_block():
+    model, *_, optimizer = set_up(probe()[0])
+    rough = []
+    optimizer._fit.observers.append(lambda _: rough.append(optimizer._fit.state.metric))
+    assert optimizer.solve().converged and gap(model) < 1e-6
+    rough = [bool(metric and metric.rough) for metric in rough]
+    assert any(rough[:4]) and not any(rough[8:])
+
+
 def sums_of(x, h, level, batch):
     outputs, centres = h.shape[1], x.new_full((h.shape[1], x.shape[1]), 0.5)
     gather = Gather(x.new_zeros(0, outputs), x.new_full((outputs,), level), centres)

@@ -31,7 +31,7 @@ def correlated_case(loss, rows=4000, width=20, **options):
 @pytest.mark.parametrize("form", forms.FORMS)
 @pytest.mark.parametrize("decay_bias", [False, True])
 def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
-    monkeypatch.setattr(proximal, "best_form", lambda _: (form, 1.0))
+    monkeypatch.setattr(proximal, "best_form", lambda *_: (form, 1.0))
     monkeypatch.setattr(forms, "RANK", 6)
     case = correlated_case(loss, l2=1e-5, decay_bias=decay_bias)
     model, result = case.fit()
@@ -43,7 +43,7 @@ def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
 @pytest.mark.parametrize("form", forms.FORMS)
 @pytest.mark.parametrize("bias", ["free", "decayed", "absent"])
 def test_solve_inverts_multiply(monkeypatch, loss, form, bias):
-    monkeypatch.setattr(proximal, "best_form", lambda _: (form, 1.0))
+    monkeypatch.setattr(proximal, "best_form", lambda *_: (form, 1.0))
     case = correlated_case(loss, 300, 5, decay_bias=bias == "decayed", dtype=np.float64)
     optimizer = case.optimizer(nn.Linear(5, case.classes, bias != "absent", dtype=torch.float64))
     optimizer.solve()

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch
 from torch_reuse._data.devices import plain_arithmetic
-from torch_reuse._data.matrices import as_matrix
 from torch_reuse._fit import diagnosis, records
 from torch_reuse._fit.paper_plan import MeanTarget, PaperPlan, follow_plan, plan_paper
 from torch_reuse._fit.parameters import Parameters, assign
@@ -24,7 +23,6 @@ from torch_reuse._fit.report import Report, as_result
 from torch_reuse._fit.sampler import RowSampler
 from torch_reuse._fit.settings import Settings
 from torch_reuse._kernels import problem_size
-from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.model import own_evaluation
 from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Request, flatten
 from torch_reuse._objective.penalty import Penalty
@@ -84,20 +82,10 @@ class Fit:
         self._since = time.perf_counter()
         try:
             device = self.parameters.trained()[0].device
-            with plain_arithmetic(device), own_evaluation(), problem_size(self._pass_values):
+            with plain_arithmetic(device), own_evaluation(), problem_size(self.problem.pass_values):
                 yield
         finally:
             self.seconds += time.perf_counter() - self._since
-
-    def _pass_values(self) -> float:
-        """About how many features and outputs a pass handles. A stream may be of any length."""
-        problem, source = self.problem, self.problem.source
-        if not problem.random_access:
-            return math.inf
-        objective, width = problem.objective, 0.0
-        if isinstance(objective, LinearObjective):
-            width = as_matrix(objective.head.features(problem.sample.inputs)).row_cost
-        return (source.size or 0) * (width + objective.outputs)
 
     @property
     def request(self) -> Request:

@@ -16,6 +16,7 @@ from torch_reuse._data.batch import Batch, move, row_count, take
 from torch_reuse._data.coalesce import coalesced
 from torch_reuse._data.devices import transfer
 from torch_reuse._data.fingerprint import ChangedRows, Fingerprint, comparable, row_hashes, wrapped
+from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.ranks import Ranks
 from torch_reuse._data.sources import Source
 from torch_reuse._data.store import FeatureStore, Where
@@ -122,6 +123,9 @@ class Problem:
         )
         self._note_roles(trained)
         self.sample = structure.rows(structure.sample, padding=True)
+        self._row_values: float = self.objective.outputs
+        if structure.head is not None:
+            self._row_values += as_matrix(structure.head.features(self.sample.inputs)).row_cost
         self.random_access = self.source.random_access and structure.tokens is None
         kinds = self.ranks.each(lambda: (self.source.fixed, self.random_access))
         self._fixed, self.streams = all(k[0] for k in kinds), not all(k[1] for k in kinds)
@@ -130,6 +134,10 @@ class Problem:
         self.source.large_reads = structure.bare and structure.tokens is None
         self.source.use(None if structure.head is None or structure.bare else structure.extract)
         return batches
+
+    def pass_values(self) -> float:
+        """About how many features and outputs a pass handles. A stream may be of any length."""
+        return (self.source.size or 0) * self._row_values if self.random_access else math.inf
 
     def _note_roles(self, trained: Sequence[Tensor]) -> None:
         """In place, since the parameters' penalties and checksum follow these sets."""

@@ -48,9 +48,9 @@ def add_up(sums: np.ndarray) -> np.ndarray:
     return sums[0]
 
 
-def run_tasks(task: Callable[[int], None], count: int) -> None:
-    """Call ``task(0)`` to ``task(count - 1)``, in any order."""
-    threads = min(torch.get_num_threads(), count)
+def run_tasks(task: Callable[[int], None], count: int, shared: bool = True) -> None:
+    """Call ``task(0)`` to ``task(count - 1)``, in any order. Unless ``shared``, on this thread."""
+    threads = min(torch.get_num_threads(), count) if shared else 1
     pending = iter(range(count))
     errors: list[BaseException] = []
 

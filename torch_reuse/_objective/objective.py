@@ -158,7 +158,7 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def unflatten(point: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    pieces = point.split([tensor.numel() for tensor in like])
+    pieces = point.split_with_sizes([tensor.numel() for tensor in like])
     return [piece.reshape(tensor.shape) for piece, tensor in zip(pieces, like, strict=True)]
 
 
@@ -172,6 +172,11 @@ class Objective(ABC):
         self.device, self.dtype = parameters[0].device, parameters[0].dtype
         self.wide = wide_dtype(self.device)
         self.size = sum(parameter.numel() for parameter in parameters)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the curvature is the same at every point."""
+        return self.convex and self.loss.quadratic
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.wide, device=self.device)

@@ -47,8 +47,10 @@ class ElasticNet(Penalty):
         return point - point.clamp(-size * self.slopes, size * self.slopes)
 
     def least_subgradient(self, point: Tensor, gradient: Tensor) -> Tensor:
-        shrunk = gradient - gradient.clamp(-self.slopes, self.slopes)
-        return torch.where(point == 0, shrunk, gradient.addcmul(self.slopes, point.sign()))
+        # Arithmetic is several times faster than selecting by a mask.
+        pull = self.slopes * point.sign()
+        slope, slack = gradient + pull, self.slopes - pull.abs()
+        return slope - slope.clamp(-slack, slack)
 
     def pieces(self, point: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
         side, far = direction.where(point == 0, point), torch.full_like(point, math.inf)

@@ -87,7 +87,7 @@ class Descent(Acceptance):
     ) -> float:
         crude = self.metric.curvature(state, view).is_crude
         calibrated = state.history.pairs is not None or problem.cache_weight > 0 or not crude
-        if calibrated and self.metric.is_settled(state, view):
+        if calibrated and (view.cache.objective.quadratic or self.metric.is_settled(state, view)):
             return 1.0
         length = line_search.on_cache(view.at(problem.anchor), step, 2 * state.gap, calibrated)
         # Only a whole step lands on the penalty's kinks.

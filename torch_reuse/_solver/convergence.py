@@ -89,10 +89,9 @@ class Convergence(Stopping):
             best = state.incumbent
             slope = self.penalty.least_subgradient(best.point, best.gradient)
             curvature = self.metric.curvature(state, view)
-            headroom = target / state.gap if state.gap else 1.0
-            decrement = Decrement(view.at(best.point), slope, self.penalty, curvature, headroom)
-            enough = tuning.DOUBTFUL * target
-            second, vanishing = decrement.estimate(self.metric.at(state, view), enough)
+            local = view.at(best.point)
+            decrement = Decrement(local, slope, self.penalty, curvature, state.gap, target)
+            second, vanishing = decrement.estimate(self.metric.at(state, view))
             if self._newton_cost < math.inf and (
                 (vanishing and not self._bounded_by_penalty) or decrement.looks_collinear()
             ):

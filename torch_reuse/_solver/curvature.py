@@ -75,6 +75,11 @@ class Curvature(ABC):
         """The share of each cached row's weight to believe."""
         return None
 
+    @property
+    def average_block(self) -> Tensor | None:
+        """The cache's undamped Gram matrix for an average output, if that is at hand."""
+        return None
+
     @abstractmethod
     def _metric(self, damping: float) -> Metric: ...
 

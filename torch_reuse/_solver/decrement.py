@@ -24,18 +24,22 @@ from torch_reuse._solver.metric import Metric
 class Decrement:
     """At one point, where the objective's least subgradient is ``slope``.
 
-    ``headroom`` is how many times the first estimate fits into the target.
+    ``first`` is the first estimate of the gap, and is within the ``target``.
     """
 
     local: LocalLoss
     slope: Tensor
     penalty: Penalty
     curvature: Curvature
-    headroom: float
+    first: float
+    target: float
 
-    def _newton(
-        self, metric: Metric, kept: Tensor | None, floor: Tensor, enough: float
-    ) -> tuple[Tensor, float]:
+    def _refutes(self, energy: float, growth: float) -> bool:
+        """Above the target, only the order of magnitude matters."""
+        levelled = growth < tuning.LEVELLED * energy
+        return energy / 2 > self.target * (1 if levelled else tuning.DOUBTFUL)
+
+    def _newton(self, metric: Metric, kept: Tensor | None, floor: Tensor) -> tuple[Tensor, float]:
         face = self.penalty.face(self.local.point, self.slope)
         solve = (metric if face is None else metric.restricted(face)).solve
 
@@ -43,27 +47,30 @@ class Decrement:
             product = self.local.hvp(vector, kept) + floor * vector
             return product if face is None else product * face
 
-        reduction = min(tuning.CHECKING_RESIDUAL * self.headroom, tuning.INNER_REDUCTION)
-        limits = self.curvature.checking_steps, reduction, 2 * enough
+        headroom = self.target / self.first if self.first else 1.0
+        reduction = min(tuning.CHECKING_RESIDUAL * headroom, tuning.INNER_REDUCTION)
+        limits = self.curvature.checking_steps, reduction, self._refutes
         step, energy = conjugate_gradients(hvp, self.slope, solve, *limits)
         return step, energy / 2
 
-    def estimate(self, metric: Metric, enough: float) -> tuple[float, bool]:
-        """The gap, or some value above ``enough``; and whether any row's curvature would vanish."""
+    def estimate(self, metric: Metric) -> tuple[float, bool]:
+        """The gap, too low if above the target; and whether any row's curvature would vanish."""
         local, trust, l2 = self.local, self.curvature.trust, self.penalty.l2
         floor = l2.where(l2 > 0, self.curvature.floor())
-        step, gap = self._newton(metric, trust, floor, enough)
-        if gap > enough:
+        step, gap = self._newton(metric, trust, floor)
+        if gap > tuning.DOUBTFUL * self.target:
             return gap, False
         # Conjugate gradients pass over a column whose metric is far too large. These steps do not.
         by_column = self._by_column(local.curvature, floor)
+        if local.cache.objective.quadratic:
+            return max(gap, by_column[1]), False
         after = local.cache.at(local.point - step - by_column[0]).curvature
         lasting = after >= tuning.LASTING * local.curvature
         if lasting.all():
             return max(gap, by_column[1]), False
         kept = lasting.any(1, keepdim=True)
         if not kept.all():
-            gap = self._newton(metric, kept if trust is None else kept * trust, floor, enough)[1]
+            gap = self._newton(metric, kept if trust is None else kept * trust, floor)[1]
         return max(gap, self._by_column(local.curvature * lasting, floor)[1]), True
 
     def _by_column(self, h: Tensor, floor: Tensor) -> tuple[Tensor, float]:
@@ -86,11 +93,7 @@ class Decrement:
 
     def looks_collinear(self) -> bool:
         """Whether some combination of columns has too little curvature for the cache to see."""
-        cache, moments, objective = (
-            self.local.cache,
-            self.curvature.moments,
-            self.local.cache.objective,
-        )
+        moments, objective = self.curvature.moments, self.local.cache.objective
         assert moments is not None and isinstance(objective, LinearObjective)
         total = moments.total.mean()
         mean, spread = moments.total @ moments.mean / moments.total.sum(), moments.spread.mean(0)
@@ -98,7 +101,9 @@ class Decrement:
         size = spread.where(spread > 0, total * mean**2)  # a constant column is like the bias
         if (l2 > tuning.COLLINEAR_PIVOT * size).all():
             return False
-        x, centre = cache.parts[0].inputs, mean if cache.shift is None else mean - cache.shift
-        gram = x.gram(self.local.curvature.mean(1), centre, x.arithmetic(False)) + l2.diag()
-        factor, failed = torch.linalg.cholesky_ex(gram)
+        if (gram := self.curvature.average_block) is None:
+            x, shift = self.local.cache.parts[0].inputs, self.local.cache.shift
+            centre = mean if shift is None else mean - shift
+            gram = x.gram(self.local.curvature.mean(1), centre, x.arithmetic(False))
+        factor, failed = torch.linalg.cholesky_ex(gram + l2.diag())
         return bool(failed) or not (factor.diagonal() ** 2 > tuning.COLLINEAR_PIVOT * size).all()

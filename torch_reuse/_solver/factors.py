@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_reuse import _kernels
 from torch_reuse._kernels import symmetric
+from torch_reuse._kernels.threads import run_tasks
 
 _LARGE = 256  # columns
 
@@ -72,12 +73,15 @@ class Cholesky:
         inverse = self._roots.reciprocal().to(gram.dtype)
         if gram.ndim == 2 or gram.shape[-1] < _LARGE or not gram.is_cpu:
             self._factor, self.smallest_pivot = unit_cholesky(gram, inverse)
-        else:  # one at a time, the work stays in cache and reuses its memory
-            self._factor, self.smallest_pivot = torch.empty_like(gram).mT, 1.0
-            for factor, *arguments in zip(self._factor, gram, inverse, strict=True):
-                found, pivot = unit_cholesky(*arguments)
-                factor.copy_(found)
-                self.smallest_pivot = min(self.smallest_pivot, pivot)
+        else:
+            self._factor, pivots = torch.empty_like(gram).mT, [1.0] * len(gram)
+
+            def factor(k: int) -> None:
+                self._factor[k], pivots[k] = unit_cholesky(gram[k], inverse[k])
+
+            # With one a thread, the work stays in cache. LAPACK's own threads gain little.
+            run_tasks(factor, len(gram))
+            self.smallest_pivot = min(pivots)
 
     def _as_columns(self, rows: Tensor) -> Tensor:
         return rows.to(self._gram.dtype).reshape(-1, *self._gram.shape[:-1]).movedim(0, -1)

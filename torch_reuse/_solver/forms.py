@@ -56,6 +56,10 @@ class BlockPerOutput(Form):
             gram.copy_(self._gram(h, mean))
         return grams
 
+    @property
+    def average_block(self) -> Tensor:
+        return self._grams.mean(0)
+
     def _groups(self, damping: float) -> list[Group]:
         extra = self._extra(self._grams.diagonal(0, 1, 2), damping) + self._decay
         return [Group(EVERY_OUTPUT, Cholesky(self._grams, extra))]
@@ -99,9 +103,17 @@ class SharedBlock(_Banded):
         block = budget.block(budget.cache.rows)
         return block if 1 + factors <= budget.matrices and budget.affords(block) else None
 
+    @property
+    def is_crude(self) -> bool:  # type: ignore[override]
+        return not self._objective.loss.quadratic
+
     @cached_property
     def _matrix(self) -> Tensor:
         return self._gram(*self._pooled())
+
+    @property
+    def average_block(self) -> Tensor:
+        return self._matrix
 
     def _covered(self) -> Tensor:
         return self._matrix.diagonal()
@@ -169,7 +181,7 @@ class ExactDiagonal(Form):
 FORMS: tuple[type[Form], ...] = BlockPerOutput, SharedBlock, SharedLowRank, ExactDiagonal
 
 
-def best_form(budget: Budget) -> tuple[type[Form], float]:
-    """The first that suits, and its cost in passes."""
-    costs = ((form, form.cost(budget)) for form in FORMS)
+def best_form(budget: Budget, rough: bool = False) -> tuple[type[Form], float]:
+    """The first that suits, and its cost in passes. A ``rough`` metric is never the dearest."""
+    costs = ((form, form.cost(budget)) for form in FORMS[rough:])
     return next((form, budget.in_passes(cost)) for form, cost in costs if cost is not None)

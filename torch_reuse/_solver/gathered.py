@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_reuse import _kernels
 from torch_reuse._data.devices import free_memory
 from torch_reuse._kernels import packed
+from torch_reuse._kernels.threads import run_tasks
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.grams import WAITING_BYTES, Packing
 from torch_reuse._objective.objective import Gather, Moments
@@ -108,12 +109,16 @@ class GatheredBlocks(LinearCurvature):
         extra = torch.cat([extra, grams.request.mixtures**2 @ extra])
         roots = (covered + extra + self._decay).sqrt()
         total, offsets, inverse = (t.to(self._dtype) for t in (total, grams.offsets, 1 / roots))
-        factors = torch.empty_like(grams.packed)
-        for chunk in _chunks(len(factors), packing):
+        factors, chunks = torch.empty_like(grams.packed), [*_chunks(len(total), packing)]
+
+        def factor(index: int) -> None:
+            chunk = chunks[index]
             blocks = packing.unpack(grams.packed[chunk])
             blocks.addcmul_(offsets[chunk, :, None], offsets[chunk, None], value=-1)
             torch.addcmul(proximal, blocks, total[chunk, None], out=blocks)
             factors[chunk] = packing.pack(unit_cholesky(blocks, inverse[chunk])[0].mT)
+
+        run_tasks(factor, len(chunks), shared=factors.device.type == "cpu")
         return [Group(EVERY_OUTPUT, PackedCholesky(factors, roots, packing))]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -17,12 +16,12 @@ def conjugate_gradients(
     precondition: Operator,
     steps: int,
     reduction: float,
-    enough: float = math.inf,
+    enough: Callable[[float, float], bool] = lambda product, growth: False,
 ) -> tuple[Tensor, float]:
     """Approach the ``x`` with ``multiply(x) = right``. Also gives ``right @ x``, which only grows.
 
-    Stops when the squared preconditioned residual has shrunk by ``reduction``, or the product has
-    passed ``enough``.
+    Stops when the squared preconditioned residual has shrunk by ``reduction``, or the product and
+    its latest growth are ``enough``.
     """
     solution, residual, energy = torch.zeros_like(right), right, 0.0
     direction = precondition(residual)
@@ -40,7 +39,7 @@ def conjugate_gradients(
             return (direction, size) if step == 0 else (solution, energy)
         length = size / curvature
         solution, energy = solution.add(direction, alpha=length), energy + length * size
-        if energy > enough or step == steps - 1 or left <= reduction * initial:
+        if enough(energy, length * size) or step == steps - 1 or left <= reduction * initial:
             break
         direction = preconditioned.add(direction, alpha=left / size)
     return solution, energy

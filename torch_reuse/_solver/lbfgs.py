@@ -54,8 +54,8 @@ class Pairs:
 
     @property
     def support(self) -> Tensor:
-        """The coordinates that any of the steps moved."""
-        return reduce(torch.logical_or, (self.steps[slot].bool() for slot in self.order))
+        """Positive for the coordinates that any of the steps moved."""
+        return reduce(torch.add, (self.steps[slot].abs() for slot in self.order))
 
     def latest(self, count: int) -> Pairs:
         """A view to :meth:`update` with. It is not for :meth:`solve`, nor to add pairs to."""

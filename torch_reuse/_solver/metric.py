@@ -63,7 +63,7 @@ class Group:
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.vecdot(a, b)[..., None]
+    return (a * b).sum(-1, keepdim=True)
 
 
 class LinearMetric(Metric):
@@ -86,9 +86,11 @@ class LinearMetric(Metric):
         self.smallest_pivot = min(group.block.smallest_pivot for group in groups)
         self._total = moments.total[:, None]
         self._mean = moments.mean if free is None else moments.mean * free
+        self._on_bias = self._total + bias_decay
+        self._carried = self._total / self._on_bias * self._mean  # by the bias, for each weight
         self._along: Tensor | None = None
         if bias_decay > 0 or not objective.has_bias:
-            kept = bias_decay / (self._total + bias_decay) if objective.has_bias else 1.0
+            kept = bias_decay / self._on_bias if objective.has_bias else 1.0
             solved = self._blocks("solve", self._mean)
             length = _dot(solved, self._mean)
             self._along = torch.where(length > 0, solved / length, 0)
@@ -117,9 +119,9 @@ class LinearMetric(Metric):
         return self._blocks("multiply", weights).addcmul(of_level, self._mean), of_bias
 
     def solve_parts(self, weights: Tensor, bias: Tensor | None) -> Parts:
-        share = self._total / (self._total + self._bias_decay)
         if bias is not None:
-            weights = weights.addcmul(share * bias[..., None], self._mean, value=-1)
+            bias = bias.unsqueeze(-1)
+            weights = weights.addcmul(bias, self._carried, value=-1)
         if self._along is None:
             step = self._blocks("solve", weights)
         else:
@@ -130,9 +132,7 @@ class LinearMetric(Metric):
         if self._free is not None:
             step = step * self._free
         if bias is not None:
-            bias = (
-                bias[..., None] / (self._total + self._bias_decay) - share * _dot(step, self._mean)
-            )[..., 0]
+            bias = (bias / self._on_bias - _dot(step, self._carried)).squeeze(-1)
         return step, bias
 
     def restricted(self, free: Tensor) -> Metric:

@@ -76,8 +76,9 @@ class CurvatureTerm(ProximalTerm):
     _tables: Memo[Metric] = field(default_factory=Memo)
 
     def curvature(self, state: State, view: CacheView) -> Curvature:
-        assert state.metric is not None
-        arguments = view, state.metric.built_at, state.metric.progress, self.penalty.l2, self.rows
+        metric = state.metric
+        assert metric is not None
+        arguments = view, metric.built_at, metric.progress, metric.rough, self.penalty.l2, self.rows
         return self._curvatures.get(curvature_at, *arguments)
 
     def weight(self, state: State, view: CacheView) -> float:
@@ -119,12 +120,9 @@ class CurvatureTerm(ProximalTerm):
             newton = (state.exact or view.cache.whole) and not crude
             if self._drift(state, best.point, view) > tuning.FORGETTING_DRIFT[newton]:
                 state = replace(state, history=History())
-            metric = replace(
-                metric,
-                built_at=best,
-                age=0,
-                progress=_progress(state),
-            )
+            progress = _progress(state)
+            rough = metric.gathers and progress > tuning.EARLY_GAP
+            metric = replace(metric, built_at=best, age=0, progress=progress, rough=rough)
         state = replace(state, metric=metric)
         due = state.passes % tuning.TEST_EVERY == 0 and state.history.pairs is not None
         due = due and not best.slope < tuning.FAST * previous.slope
@@ -153,18 +151,28 @@ class CurvatureTerm(ProximalTerm):
         return replace(problem, prox=float(change @ problem.metric.solve(change)) or 1.0)
 
     def is_settled(self, state: State, view: CacheView) -> bool:
-        """Whether steps are too small to leave the parabola, and dear enough not to check that."""
-        dear = self.curvature(state, view).build >= tuning.CHEAP_BUILD
-        return dear and state.gap < tuning.SETTLED_GAP * state.gain
+        """Whether steps are too small to leave the parabola, so that there is no need to check."""
+        return not self._keeps_up(state, view) and state.gap < tuning.SETTLED_GAP * state.gain
+
+    def _keeps_up(self, state: State, view: CacheView) -> bool:
+        """Whether to rebuild at every step.
+
+        On all rows that is Newton's method. Under L1, a rare column may lose its curvature unseen.
+        """
+        pays = view.cache.whole or not self.penalty.smooth
+        return state.exact or (pays and self.curvature(state, view).build < tuning.CHEAP_BUILD)
 
     def _drift(self, state: State, point: Tensor, view: CacheView) -> float:
+        if view.cache.objective.quadratic:
+            return 0.0
         return self._drifts.get(_drift, view.at(point), self.curvature(state, view).local)
 
     def detail(self, state: State, point: Tensor, view: CacheView) -> int:
-        if state.metric is None or state.exact or state.failures > 1:
+        if state.metric is None or state.failures > 1 or self._keeps_up(state, view):
             return MOMENTS
         curvature = self.curvature(state, view)
-        if curvature.build < tuning.CHEAP_BUILD or state.metric.age >= curvature.lifetime:
+        outgrown = state.metric.rough and _progress(state) < tuning.LATE_GAP
+        if outgrown or state.metric.age >= curvature.lifetime:
             return MOMENTS
         if self.is_settled(state, view):
             return GRADIENT
@@ -192,14 +200,16 @@ def _progress(state: State) -> float:
     return state.gap / state.gain if 0 < state.gap < state.gain else 1.0
 
 
-def curvature_at(view: CacheView, at: Iterate, progress: float, l2: Tensor, rows: int) -> Curvature:
+def curvature_at(
+    view: CacheView, at: Iterate, progress: float, rough: bool, l2: Tensor, rows: int
+) -> Curvature:
     """A pure function, so that a checkpoint need not store what it returns."""
     local, budget = view.at(at.point), Budget(view.cache, rows)
     if at.moments is None:
         return gauss_newton(local, l2, rows)
     if at.grams is not None:
         return gathered.GatheredBlocks(local, at, l2, budget, progress)
-    form, build = best_form(budget)
+    form, build = best_form(budget, rough)
     if at.root is not None:
         return ExactCurvature(local, at, l2, build)
     return form(local, at.moments, l2, build, view.precise, progress)

@@ -64,6 +64,7 @@ class MetricState:
         weights: of the cache and of the metric in the sub-problem, if further inner steps pay.
         gathers: whether passes gather the metric's blocks. Free memory has a say, and only once.
         progress: the relative gap before the pass at ``built_at``.
+        rough: the optimum was then so far off that one block for all outputs would do.
     """
 
     built_at: Iterate
@@ -72,6 +73,7 @@ class MetricState:
     weights: tuple[float, float] | None = None
     gathers: bool = False
     progress: float = 1.0
+    rough: bool = False
 
 
 @dataclass(frozen=True)

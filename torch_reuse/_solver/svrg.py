@@ -134,7 +134,10 @@ class WholeCache(SVRG):
         if problem.cache_weight:
             limits = problem.most_steps, tuning.INNER_REDUCTION
             return conjugate_gradients(problem.hvp, -gradient, problem.metric.solve, *limits)[0]
-        whole = change_from(problem.view.at(problem.anchor))
+
+        def whole(move: Tensor) -> Tensor:  # a first step does not ask
+            return change_from(problem.view.at(problem.anchor))(move)
+
         return self.steps(problem, gradient, [whole], 1 / problem.prox)
 
 

@@ -6,8 +6,11 @@ PROX_PER_ERROR = 0.1  # covers the cache's squared sampling error
 MOST_PROX = 0.3  # more would discard what even a tiny cache knows
 
 # Rebuilding the metric.
-CHEAP_BUILD = 0.1  # below this cost, rebuilding is cheaper than deciding whether to
+CHEAP_BUILD = 0.1  # at this cost, every step can afford it
 OLDEST_METRIC = 15  # steps; the cache may miss a drift in the other rows
+# Relative gaps. Until the first, the curvature changes too fast for a dear metric to pay. By the
+# second, a rough one has to go even if the curvature has not changed.
+EARLY_GAP, LATE_GAP = 0.1, 1e-3
 SETTLED_GAP = 1e-4  # relative; from here on the curvature hardly changes
 FORGETTING_DRIFT = {False: 0.5, True: 0.02}  # drops the pairs; an exact metric needs none
 
@@ -49,6 +52,7 @@ FEWEST_ROWS_TO_SHIFT = 16  # fewer cached rows may all be outliers
 # The second estimate of the gap.
 CHECKING_STEPS = 100  # of conjugate gradients
 CHECKING_RESIDUAL = 1e-4  # of the target; it can hide a direction only that many times flatter
+LEVELLED = 0.03  # of an estimate that is already too large, for the last step to add
 LASTING = 0.6  # of a row's curvature after a step; an exponential tail keeps only 1/e
 DOUBTFUL = 100  # times the first estimate, which sampling error does not explain
 RETRY = 30  # the fall in the estimate after which a refuted one is checked again in any case

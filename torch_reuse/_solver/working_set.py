@@ -23,8 +23,8 @@ def coordinate_descent(
     Its entry of the gradient is left too.
     """
     anchor = start.point
-    working = anchor.bool() | penalty.least_subgradient(anchor, start.gradient).bool()
-    kept = (working if pairs is None else working | pairs.support).nonzero()[:, 0]
+    working = anchor.abs() + penalty.least_subgradient(anchor, start.gradient).abs()
+    kept = (working if pairs is None else working + pairs.support).nonzero()[:, 0]
     diagonal, factor = diagonal[kept], factor[:, kept]
     gained = lost = factor[:0]
     if pairs is not None:
