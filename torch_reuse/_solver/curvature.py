@@ -32,6 +32,8 @@ class Curvature(ABC):
         build: what it costs to build again, in passes.
         is_crude: whether the metric leaves out some of the curvature that the cache shows.
         drift_limit: the relative change in the rows' curvature that calls for a new one.
+        least_lifetime, lifetime_in_builds: its lifetime is the longer of so many steps, and of
+            the passes that so many builds cost.
         inner_steps, checking_steps: the most products with the cache for one sub-problem, and for
             a second estimate of the gap.
         first_weights: for the first sub-problem, if the metric alone is sure to be poor.
@@ -40,6 +42,7 @@ class Curvature(ABC):
     moments: Moments | None = None
     is_crude = True
     drift_limit = 0.3
+    least_lifetime, lifetime_in_builds = tuning.OLDEST_METRIC, 3
     inner_steps = 8
     checking_steps = tuning.CHECKING_STEPS
     first_weights: tuple[float, float] | None = None
@@ -57,7 +60,7 @@ class Curvature(ABC):
     @cached_property
     def lifetime(self) -> float:
         """The steps after which to build again, since the cache may miss a drift in other rows."""
-        return max(tuning.OLDEST_METRIC, 3 * self.build)
+        return max(self.least_lifetime, self.lifetime_in_builds * self.build)
 
     @cached_property
     def sampling_error(self) -> float:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -30,7 +29,6 @@ _ENTRIES_A_COLUMN, _ENTRIES_A_ROW = 8, 4
 _BLOCK_OVERHEAD = 3e7  # operations that take as long as the calls for one block
 # Above this relative gap the proximal term hides the errors of blocks from the cache.
 _CACHE_SUFFICES = 0.03
-_OLDEST_BLOCKS = 12  # steps, unless building again would cost over half as much as they did
 _SETS = 3  # in memory at once: the Gram matrices, their factors, and the next Gram matrices
 # Values unpacked at a time: what stays in a CPU's cache, and what keeps another device busy.
 _CHUNK_VALUES = 1 << 18, 1 << 23
@@ -77,6 +75,8 @@ def request(budget: Budget, local: LocalLoss, moments: Moments, progress: float)
 
 class GatheredBlocks(LinearCurvature):
     drift_limit = 0.2
+    # Short, since the cache shows little of the drift in the few rows that matter here.
+    least_lifetime, lifetime_in_builds = 12, 2
     sampling_error = 0.0  # a diagonal term would hide the flat directions that the blocks show
     checking_steps = 10  # the blocks have seen more of the data than the cache has
 
@@ -88,11 +88,6 @@ class GatheredBlocks(LinearCurvature):
         super().__init__(local, at.moments, l2, build, precise, progress)
         self._grams, self._packing = at.grams, Packing(budget.width, l2.device)
         self.is_crude = self._objective.loss.couples
-
-    @cached_property
-    def lifetime(self) -> float:
-        """Short, since the cache shows little of the drift in the few rows that matter here."""
-        return max(_OLDEST_BLOCKS, 2 * self.build)
 
     def _blocks(self, damping: float) -> LinearMetric:
         grams, own, outputs = self._grams, self.moments, self._objective.outputs
