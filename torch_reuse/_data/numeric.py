@@ -92,8 +92,7 @@ def _nearest_dtype(array: np.ndarray) -> Any:
 
 def _as_array(values: Any) -> np.ndarray:
     names = column_names(values)
-    kinds = {str(dtype) for dtype in getattr(values, "dtypes", ())}
-    if names is None or len(kinds) == 1:
+    if names is None or len({str(dtype) for dtype in getattr(values, "dtypes", ())}) == 1:
         array = np.asarray(values)
         if names is None or array.dtype.kind in "biuf":
             return _numbers(array, f"the {type(values).__name__}")
