@@ -10,8 +10,8 @@ from torch_reuse import ArrayDataset, ReuseCatalyst, _kernels
 from torch_reuse._data.fingerprint import input_hashes
 from torch_reuse._data.matrices import Matrix
 from torch_reuse._kernels.formulas import exp
-from torch_reuse._objective.criteria import as_loss
-from torch_reuse._objective.pointwise import Formula
+from torch_reuse._losses.pointwise import Formula
+from torch_reuse._model.criteria import as_loss
 
 
 class Quantised(Matrix):

@@ -8,13 +8,17 @@ from torch.nn.functional import pad
 from torch_reuse._data.arrays import ArrayDataset  # noqa: F401
 from torch_reuse._data.batch import Batch  # noqa: F401
 from torch_reuse._data.matrices import CSR as SparseRows  # noqa: F401
+from torch_reuse._fit import records
 from torch_reuse._fit.settings import PaperSettings, Settings  # noqa: F401
-from torch_reuse._objective.model import Observer  # noqa: F401
+from torch_reuse._model.modules import Observer  # noqa: F401
 from torch_reuse._training_loop.run import Arguments  # noqa: F401
 
-# Pickles of release 0.1 look for the classes above in these modules. This one answers for them.
-_OLD = "data.arrays data.batch data.sparse epochs.run fitting.settings objectives.model"
-sys.modules.update({f"torch_reuse.{name}": sys.modules[__name__] for name in _OLD.split()})
+# Pickles of earlier releases look for the classes above in these modules. This one answers.
+_OLD = [
+    *("data.arrays", "data.batch", "data.sparse", "epochs.run", "fitting.settings"),
+    *("objectives.model", "_objective.model"),
+]
+sys.modules.update({f"torch_reuse.{name}": sys.modules[__name__] for name in _OLD})
 
 # Format 1's names for fields. Those with no new name are dropped.
 _RENAMED = {"reach": "radius", "noise": "rounding", "gram": None, "record": None}
@@ -22,8 +26,20 @@ _RENAMED = {"reach": "radius", "noise": "rounding", "gram": None, "record": None
 
 def upgrade_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint of any earlier format in the present one. The argument stays as it is."""
-    if saved["format_version"] != 1:
-        return saved
+    for version, upgrade in enumerate((_from_format_1, _from_format_2), 1):
+        saved = upgrade(saved) if saved["format_version"] == version else saved
+    return saved
+
+
+def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
+    saved = records.pack(saved) | {"format_version": 3}
+    state = saved["fit"] and saved["fit"]["solver"]
+    if state and (stopping := state.get("stopping")):
+        stopping["sizes"] = stopping.pop("fuzz")
+    return saved
+
+
+def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
     saved = _without_classes(saved) | {"format_version": 2}
     if fit := saved["fit"]:
         fit |= {"loader_sizes": fit["sizes"], "idle": [], "has_head": None}

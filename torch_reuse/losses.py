@@ -9,8 +9,8 @@ import math
 
 from torch import Tensor, nn
 
-from torch_reuse._objective import families
-from torch_reuse._objective.pointwise import Differentiated, Elementwise, Formula
+from torch_reuse._losses import families
+from torch_reuse._losses.pointwise import Differentiated, Elementwise, Formula
 
 __all__ = [
     "GammaLoss",

@@ -119,7 +119,7 @@ def fit(
         solve = _path if path == "shared" else partial(_one_at_a_time, warm=path == "warm")
         loader = DataLoader(data, batch_size=256, shuffle=True)
         work = partial(solve if problem.path else _single, problem, model, loader)
-    limit = mock.patch("torch_reuse._fit.path._MOST_IN_FLIGHT", in_flight)
+    limit = mock.patch("torch_reuse._path.schedule._MOST_IN_FLIGHT", in_flight)
     with limit if in_flight else nullcontext(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the status is reported instead
         start, cpu_start = time.perf_counter(), time.process_time()

@@ -9,7 +9,7 @@ from scipy.sparse import diags as sparse_diagonal
 from scipy.sparse import random as sparse_random
 from sklearn.datasets import load_digits
 
-from torch_reuse._solver.extrapolation import Momentum
+from torch_reuse._solver.steps.extrapolation import Momentum
 from torch_reuse.eigen import MatrixOracle, top_eigenvector
 from torch_reuse.framework import UniformNoise
 

@@ -11,8 +11,8 @@ from sklearn.linear_model import Lasso
 from torch import nn
 
 from torch_reuse import ArrayDataset
-from torch_reuse._solver import kinked
-from torch_reuse._solver.lbfgs import with_pair
+from torch_reuse._solver.nonsmooth import step as nonsmooth
+from torch_reuse._solver.steps.lbfgs import with_pair
 
 
 def wide_table():
@@ -109,7 +109,7 @@ def test_a_softmax_ignores_a_huge_mean():
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_rare_words_take_few_passes(compiled, monkeypatch):
-    monkeypatch.setattr(kinked, "_kernels", SimpleNamespace(worthwhile=lambda _: compiled))
+    monkeypatch.setattr(nonsmooth, "_kernels", SimpleNamespace(worthwhile=lambda _: compiled))
     rng, rows, width = np.random.default_rng(0), 6000, 6000
     words = (width ** rng.random(8 * rows)).astype(int) - 1
     X = sp.csr_array((np.full(8 * rows, 0.35), (np.arange(8 * rows) // 8, words)), (rows, width))

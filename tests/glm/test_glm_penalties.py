@@ -12,7 +12,7 @@ from torch import nn
 
 from torch_reuse import ConvergenceWarning, ReuseCatalyst, regularization_path
 from torch_reuse._fit import fit as fitting
-from torch_reuse._objective.penalty import Penalty
+from torch_reuse._penalties.penalty import Penalty
 
 GROUPS = [0, 0, 1, 1, 1, 2, 3, 3]
 

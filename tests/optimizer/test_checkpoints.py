@@ -155,7 +155,7 @@ def test_a_checkpoint_is_small_and_versioned():
     file = io.BytesIO()
     torch.save(arguments[-1].state_dict(), file)
     assert file.tell() < case.X[:2000].nbytes / 4
-    assert arguments[-1].state_dict()["format_version"] == 2
+    assert arguments[-1].state_dict()["format_version"] == 3
 
 
 def test_indices_above_2_to_the_24_stay_exact():
@@ -252,8 +252,8 @@ def test_foreign_and_future_states_are_refused():
     model, *_, optimizer = fresh("plain")
     with pytest.raises(ValueError, match="not saved by ReuseCatalyst"):
         optimizer.load_state_dict(torch.optim.Adam(model.parameters()).state_dict())
-    with pytest.raises(ValueError, match="format version 3"):
-        optimizer.load_state_dict({**optimizer.state_dict(), "format_version": 3})
+    with pytest.raises(ValueError, match="format version 4"):
+        optimizer.load_state_dict({**optimizer.state_dict(), "format_version": 4})
 
 
 class Failing(Rows):

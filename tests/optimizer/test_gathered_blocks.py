@@ -16,7 +16,7 @@ from torch_reuse import _kernels
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._objective.grams import KEYS, GramSums, Packing
 from torch_reuse._objective.objective import Gather
-from torch_reuse._solver import gathered, mixtures
+from torch_reuse._solver.metric import gathered, mixtures
 
 CLASSES, WIDTH, ROWS = 24, 48, 4000
 

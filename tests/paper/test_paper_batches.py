@@ -15,7 +15,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_reuse import ArrayDataset, ReuseCatalyst
-from torch_reuse._solver import batches, epochs
+from torch_reuse._solver.paper import batches, epochs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "tradeoff.py"))

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from torch_reuse import ConvergenceWarning, ReuseCatalyst
 from torch_reuse._fit.sampler import RowSampler
-from torch_reuse._solver.epochs import Epochs
+from torch_reuse._solver.paper.epochs import Epochs
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "tradeoff.py"))
 

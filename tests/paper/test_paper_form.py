@@ -20,7 +20,7 @@ from torch_reuse import (
     UniformNoise,
     losses,
 )
-from torch_reuse._solver import epochs, single_row
+from torch_reuse._solver.paper import epochs, single_row
 
 SAMPLINGS = ["uniform", "smoothness", "sqrt_smoothness"]
 MODES = ["standard", "noisy", "reuse"]

@@ -11,7 +11,7 @@ import torch
 from reference import make_case
 
 from torch_reuse._kernels import products, simd, symmetric
-from torch_reuse._solver import forms
+from torch_reuse._solver.metric import forms
 
 SHAPES = [(1, 1), (6, 3), (67, 17), (259, 64), (1030, 131), (130, 1100)]
 DTYPES = [torch.float32, torch.float64]

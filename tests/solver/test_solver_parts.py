@@ -9,8 +9,9 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_reuse import ReuseCatalyst
-from torch_reuse._solver import forms, line_search, proximal
-from torch_reuse._solver.lbfgs import with_pair
+from torch_reuse._solver.metric import forms, proximal
+from torch_reuse._solver.steps import line_search
+from torch_reuse._solver.steps.lbfgs import with_pair
 
 every_loss = pytest.mark.parametrize("loss", list(CRITERIA))
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.columns import Column, as_column, cat_columns, move_column, take_column  # noqa: F401
-from torch_reuse._data.inputs import Inputs, Takes, named, split_targets, with_bags
+from torch_reuse._data.inputs import Inputs, Signature, named, split_targets, with_bags
 from torch_reuse._data.matrices import Matrix
 
 Unpack = Callable[[Any], Any]
@@ -32,10 +32,13 @@ class Batch(NamedTuple):
 
 
 def as_batch(
-    item: Any, unpack: Unpack | None = None, width: int | None = None, takes: Takes | None = None
+    item: Any,
+    unpack: Unpack | None = None,
+    width: int | None = None,
+    signature: Signature | None = None,
 ) -> Batch:
     """Read a loader's item. ``width``, if the model tells it, identifies an unbatched row."""
-    takes = takes or Takes()
+    signature = signature or Signature()
     if unpack is not None:
         item = unpack(item)
     if isinstance(item, Mapping):
@@ -45,7 +48,7 @@ def as_batch(
             "each batch must be a dict, or (inputs, targets), optionally followed by weight and "
             f"offset; got {type(item).__name__}. Pass unpack=, such as lambda b: (b.x, b.y)"
         )
-    inputs = named(item[0], takes) if isinstance(item[0], Mapping) else item[0]
+    inputs = named(item[0], signature) if isinstance(item[0], Mapping) else item[0]
     batch = map_columns(as_column, Batch(inputs, *item[1:]))
     counted = batch.weight is not None and not batch.weight.is_floating_point()
     if counted and not isinstance(item, Batch):
@@ -58,7 +61,7 @@ def as_batch(
     if batch.targets.ndim == 0 or (input_columns(batch)[0].shape == (width,)):
         batch = map_columns(lambda column: column[None], batch)
     if isinstance(batch.inputs, tuple):
-        batch = batch._replace(inputs=with_bags(batch.inputs, row_count(batch), takes))
+        batch = batch._replace(inputs=with_bags(batch.inputs, row_count(batch), signature))
     tokens = input_columns(batch)[0].shape[:2]
     if len(tokens) == 2 and tokens[0] != row_count(batch) == tokens[0] * tokens[1]:  # flat labels
         batch = batch._replace(targets=batch.targets.unflatten(0, tokens))

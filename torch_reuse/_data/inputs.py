@@ -13,7 +13,7 @@ _INDEX_KEYS = ("id", "idx", "index")
 _IGNORED_LABEL = -100
 
 
-class Takes(NamedTuple):
+class Signature(NamedTuple):
     """What a model says about its inputs.
 
     Attributes:
@@ -97,10 +97,10 @@ def split_targets(item: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
     return inputs, _stacked(item[key])
 
 
-def named(item: Mapping[str, Any], takes: Takes) -> Inputs:
+def named(item: Mapping[str, Any], signature: Signature) -> Inputs:
     """The entries that are meant for the model. Text and row numbers are not."""
     keys = [key for key, value in item.items() if _is_numeric(value)]
-    taken = [key for key in keys if key in (takes.keywords or ())]
+    taken = [key for key in keys if key in (signature.keywords or ())]
     names = sorted(taken or (key for key in keys if key not in _INDEX_KEYS))
     if not names:
         raise TypeError(
@@ -128,10 +128,10 @@ def _stacked(value: Any) -> Any:
     return torch.stack(value, 1) if listed else value
 
 
-def with_bags(columns: tuple[Any, ...], rows: int, takes: Takes) -> tuple[Any, ...]:
+def with_bags(columns: tuple[Any, ...], rows: int, signature: Signature) -> tuple[Any, ...]:
     """The same columns, packed if they hold the flat ids and the offsets of bags."""
     vectors = [i for i, c in enumerate(columns) if isinstance(c, Tensor) and c.ndim == 1]
-    if not takes.bags and all(len(columns[i]) == rows for i in vectors):
+    if not signature.bags and all(len(columns[i]) == rows for i in vectors):
         return columns
     form = (columns if isinstance(columns, Inputs) else Inputs()).like(())
     whole = [i for i in vectors if not columns[i].is_floating_point()]

@@ -13,8 +13,8 @@ from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.parameters import Groups, Parameters
 from torch_reuse._fit.problem import EMPTY, Problem
 from torch_reuse._fit.settings import Settings
-from torch_reuse._objective.criteria import check_criterion
-from torch_reuse._objective.model import unwrap
+from torch_reuse._model.criteria import check_criterion
+from torch_reuse._model.modules import unwrap
 from torch_reuse.framework import Queries
 
 

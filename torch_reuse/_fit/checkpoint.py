@@ -22,7 +22,7 @@ from torch_reuse._objective.objective import MOMENTS, Request
 from torch_reuse._solver.state import State
 from torch_reuse.framework._result import Progress, Status
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OTHER_DATA = (
     "the checkpoint was made on other data. Load only the model's state, into a model with a new "
     "optimizer, to warm-start on this data"

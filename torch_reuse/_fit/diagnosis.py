@@ -11,9 +11,9 @@ from torch_reuse._data.batch import Batch, row_count
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._solver.newton import newton_cost
+from torch_reuse._solver.newton.hessian import newton_cost
 from torch_reuse._solver.state import State
-from torch_reuse._solver.stopping import Stopping
+from torch_reuse._solver.stopping.rule import Stopping
 from torch_reuse.framework._result import Status
 
 _MOST_NAMED = 8

@@ -23,9 +23,9 @@ from torch_reuse._fit.report import Report, as_result
 from torch_reuse._fit.sampler import RowSampler
 from torch_reuse._fit.settings import Settings
 from torch_reuse._kernels import problem_size
-from torch_reuse._objective.model import own_evaluation
+from torch_reuse._model.modules import own_evaluation
 from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Request, flatten
-from torch_reuse._objective.penalty import Penalty
+from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.app import APP
 from torch_reuse._solver.default import default_solver
 from torch_reuse._solver.state import Iterate, State

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._fit.problem import Problem
-from torch_reuse._objective.families import Squared
+from torch_reuse._losses.families import Squared
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.penalty import Penalty
-from torch_reuse._objective.sparsity import ElasticNet
-from torch_reuse._solver.least_squares import LeastSquares
+from torch_reuse._penalties.nonsmooth import ElasticNet
+from torch_reuse._penalties.penalty import Penalty
+from torch_reuse._solver.gram.least_squares import LeastSquares
 from torch_reuse.framework._result import Progress, Result, Status
 
 _WIDEST = 2048  # beyond it, factoring for each penalty costs more than passes do

@@ -6,8 +6,9 @@ from torch_reuse._data.batch import Batch, columns, row_count
 from torch_reuse._data.sources.kinds import SLICE_BYTES
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
-from torch_reuse._solver import tabulated, tuning
+from torch_reuse._solver import tuning
 from torch_reuse._solver.costs import METRIC_BYTES
+from torch_reuse._solver.metric import tabulated
 
 # How many arrays of each kind exist at once. They were counted on a simulated device, and are
 # taken to be float64, which any fit may come to need.

@@ -14,14 +14,14 @@ from torch_reuse._data.sampling import draw_sequence
 from torch_reuse._fit.problem import Problem
 from torch_reuse._fit.sampler import CACHE_BYTES, RowSampler, automatic_size
 from torch_reuse._fit.settings import Settings
+from torch_reuse._losses.loss import Loss
+from torch_reuse._losses.pointwise import Formula
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.loss import Loss
-from torch_reuse._objective.penalty import Penalty
-from torch_reuse._objective.pointwise import Formula
+from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.app import APP
-from torch_reuse._solver.epochs import EPOCHS, STEPS_PER_CONDITION, Epochs
-from torch_reuse._solver.newton import newton_cost
-from torch_reuse._solver.paper import least_decay, paper_solver
+from torch_reuse._solver.newton.hessian import newton_cost
+from torch_reuse._solver.paper.epochs import EPOCHS, STEPS_PER_CONDITION, Epochs
+from torch_reuse._solver.paper.parts import least_decay, paper_solver
 from torch_reuse.framework import Loop
 
 _LONGEST_SEQUENCE = 1 << 26

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.objective import Objective
-from torch_reuse._objective.penalty import Penalty
-from torch_reuse._objective.sparsity import Bounded, ElasticNet, GroupLasso
+from torch_reuse._penalties.nonsmooth import Bounded, ElasticNet, GroupLasso
+from torch_reuse._penalties.penalty import Penalty
 
 # Options with an entry for each column, and what a bias, or a parameter without them, gets.
 BY_COLUMN = {"penalty_factor": 1.0, "lower_bounds": -math.inf, "upper_bounds": math.inf}

@@ -21,8 +21,8 @@ from torch_reuse._data.ranks import Ranks
 from torch_reuse._data.sources import Source
 from torch_reuse._data.store import FeatureStore, Where
 from torch_reuse._fit import validation
-from torch_reuse._objective.call import takes
-from torch_reuse._objective.model import check_modes, parameter_names, reached
+from torch_reuse._model.call import signature_of
+from torch_reuse._model.modules import check_modes, parameter_names, reached
 from torch_reuse._objective.objective import MOMENTS, Evaluation, Objective, Request, flatten
 from torch_reuse._objective.structure import PerformanceWarning, Structure, analyse
 from torch_reuse.framework import Queries
@@ -73,7 +73,7 @@ class Problem:
         queries: Queries,
         feature_store: Where = False,
     ) -> None:
-        source.takes = takes(model)
+        source.signature = signature_of(model)
         self.model, self.criterion = model, criterion
         self.source, self.ranks, self.queries = FeatureStore(source, feature_store), ranks, queries
         self.sizes: list[int] = []

@@ -19,7 +19,7 @@ from torch_reuse._fit import memory
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._solver.written import wanted_rows
+from torch_reuse._solver.nonsmooth.written import wanted_rows
 
 Sampling = Literal["uniform", "smoothness", "sqrt_smoothness"]
 

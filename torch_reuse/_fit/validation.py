@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch, input_columns
 from torch_reuse._data.columns import Column, Features
 from torch_reuse._data.matrices import as_matrix
-from torch_reuse._objective.loss import Loss
+from torch_reuse._losses.loss import Loss
 
 RowName = Callable[[int], int]
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_reuse._data.batch import Batch
-from torch_reuse._objective.loss import Loss
-from torch_reuse._objective.model import parameter_names
+from torch_reuse._losses.loss import Loss
+from torch_reuse._model.modules import parameter_names
 from torch_reuse._objective.objective import Linearisation, Objective, Request, Sums, unflatten
 
 Predict = Callable[[Any, dict[str, Tensor]], Tensor]

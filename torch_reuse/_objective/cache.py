@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, cat_columns, row_count, take
+from torch_reuse._losses.pointwise import Elementwise
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
-from torch_reuse._objective.pointwise import Elementwise
 
 
 class Cache:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch
 from torch_reuse._kernels.dense import reads
 from torch_reuse._kernels.fused import Job
-from torch_reuse._objective.loss import Loss
+from torch_reuse._losses.loss import Loss
 from torch_reuse._objective.objective import Sums
 
 

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._data.matrices import Matrix, as_matrix
+from torch_reuse._losses.loss import Loss
+from torch_reuse._model.head import Head
 from torch_reuse._objective import second_order
 from torch_reuse._objective.fused import add_fused, can_fuse, needs_copy
 from torch_reuse._objective.grams import GramSums
-from torch_reuse._objective.head import Head
-from torch_reuse._objective.loss import Loss
 from torch_reuse._objective.objective import (
     MOMENTS,
     Evaluation,
@@ -148,9 +148,9 @@ class LinearObjective(Objective):
 
     def finish(self, sums: Sums, request: Request) -> Evaluation:
         evaluation = super().finish(sums, request)
-        findings = second_order.finish(sums, evaluation.divisor) if request.newton else None
+        found = second_order.finish(sums, evaluation.divisor) if request.newton else None
         grams = sums.finish(evaluation.divisor) if isinstance(sums, GramSums) else None
-        return replace(evaluation, findings=findings, grams=grams)
+        return replace(evaluation, second_order=found, grams=grams)
 
     def _finish(
         self, sums: Sums, request: Request, divisor: Tensor

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch, move, take
 from torch_reuse._data.devices import wide_dtype
-from torch_reuse._objective.loss import Loss
+from torch_reuse._losses.loss import Loss
 
 # How much curvature a pass gathers besides the gradient.
 GRADIENT, MOMENTS = range(2)
@@ -42,7 +42,7 @@ class Newton:
 
 
 @dataclass(frozen=True)
-class Findings:
+class SecondOrder:
     """The answer to :class:`Newton`.
 
     Attributes:
@@ -140,7 +140,7 @@ class Evaluation:
     divisor: float
     moments: Moments | None = None
     at_constant: tuple[float, Tensor, Tensor] | None = None
-    findings: Findings | None = None
+    second_order: SecondOrder | None = None
     grams: Grams | None = None
 
 

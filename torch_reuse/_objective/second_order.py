@@ -13,8 +13,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
-from torch_reuse._objective.duality import Dual
-from torch_reuse._objective.objective import Findings, Newton, Sums
+from torch_reuse._losses.duality import Dual
+from torch_reuse._objective.objective import Newton, SecondOrder, Sums
 
 if TYPE_CHECKING:
     from torch_reuse._objective.linear import LinearObjective
@@ -96,7 +96,7 @@ def _add_block(
         _add_rows(sums["design"], (dense * counted.reshape(-1, 1))[None])
 
 
-def finish(sums: Sums, divisor: float) -> Findings:
+def finish(sums: Sums, divisor: float) -> SecondOrder:
     root, design = (_triangle(*sums[name]) if name in sums else None for name in ("root", "design"))
     if "bias_hessian" in sums and sums["bias_hessian"].isfinite().all():
         values, vectors = torch.linalg.eigh(sums["bias_hessian"])
@@ -106,6 +106,6 @@ def finish(sums: Sums, divisor: float) -> Findings:
     saturated, gap, infimum = sums["dual_scalars"].tolist()
     root = None if root is None else root / divisor**0.5
     gradient, magnitude = sums["dual"] / divisor
-    return Findings(
+    return SecondOrder(
         gradient, magnitude, int(saturated), gap / divisor, infimum / divisor, root, design
     )

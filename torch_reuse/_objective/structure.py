@@ -13,18 +13,18 @@ from torch import Tensor, nn
 
 from torch_reuse._data.batch import Batch, move, row_count, take
 from torch_reuse._data.columns import Features
-from torch_reuse._objective.affine import NotAHead
+from torch_reuse._losses.autograd import AutogradLoss, Link
+from torch_reuse._losses.pointwise import Differentiated
+from torch_reuse._model.affine import NotAHead
+from torch_reuse._model.call import ModelCall, Outputs, fitted_output, output_key, with_rows
+from torch_reuse._model.criteria import as_loss, takes_classes_first
+from torch_reuse._model.head import Head, TracedHead, bare_layer
+from torch_reuse._model.links import split_link
+from torch_reuse._model.modules import check_repeatable, reached
+from torch_reuse._model.tokens import Tokens, each_token, is_tokenwise, token_loss
 from torch_reuse._objective.autograd import AutogradObjective
-from torch_reuse._objective.black_box import BlackBox, Link
-from torch_reuse._objective.call import ModelCall, Outputs, fitted_output, output_key, with_rows
-from torch_reuse._objective.criteria import as_loss, takes_classes_first
-from torch_reuse._objective.head import Head, TracedHead, bare_layer
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.links import split_link
-from torch_reuse._objective.model import check_repeatable, reached
 from torch_reuse._objective.objective import Objective
-from torch_reuse._objective.pointwise import Differentiated
-from torch_reuse._objective.tokens import Tokens, each_token, is_tokenwise, token_loss
 
 # Few, since a backbone runs on them several times; and a prime, unlike most other dimensions.
 _PROBE_ROWS = 7
@@ -57,7 +57,7 @@ class Structure:
     def engine(self) -> str:
         if self.head is None:
             return "autograd_model"
-        by_autograd = isinstance(self.objective.loss, BlackBox | Differentiated)
+        by_autograd = isinstance(self.objective.loss, AutogradLoss | Differentiated)
         return "autograd_loss" if by_autograd else "closed_form"
 
     @property

@@ -20,14 +20,14 @@ from torch import Tensor
 
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.objective import MOMENTS, Evaluation, Newton, Objective
-from torch_reuse._objective.penalty import Penalty
-from torch_reuse._solver.acceptance import Acceptance, is_better
+from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.baseline import Baseline
-from torch_reuse._solver.extrapolation import Extrapolation
-from torch_reuse._solver.proximal import ProximalTerm
+from torch_reuse._solver.metric.proximal import ProximalTerm
 from torch_reuse._solver.state import Iterate, Purpose, State
-from torch_reuse._solver.stopping import Stopping
-from torch_reuse._solver.svrg import SVRG
+from torch_reuse._solver.steps.acceptance import Acceptance, is_better
+from torch_reuse._solver.steps.extrapolation import Extrapolation
+from torch_reuse._solver.steps.svrg import SVRG
+from torch_reuse._solver.stopping.rule import Stopping
 from torch_reuse._solver.view import CacheView, Memo
 
 
@@ -53,8 +53,8 @@ class APP:
         view, previous = self.view(state, cache), state.best
         trial = Iterate.of(state.request.point, evaluation, self.penalty)
         state = self._record(state, trial, evaluation, view)
-        if state.purpose == "certify" and evaluation.findings:
-            state, stopped = self.stopping.review(state, evaluation.findings, view)
+        if state.purpose == "certify" and evaluation.second_order:
+            state, stopped = self.stopping.review(state, evaluation.second_order, view)
             return state if stopped else self._solve(state, state.incumbent, view)
         if (start := self.acceptance.better_start(state, view)) is not None:
             return self._request(replace(state, metric=None), start, view, "jump")

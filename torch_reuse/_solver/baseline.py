@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Evaluation, Objective
-from torch_reuse._objective.penalty import Penalty
+from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.view import CacheView
 

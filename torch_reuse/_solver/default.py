@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Literal
 
 from torch_reuse._objective.objective import Objective
-from torch_reuse._objective.penalty import Penalty
-from torch_reuse._solver.acceptance import Descent
+from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.app import APP
-from torch_reuse._solver.convergence import Convergence
-from torch_reuse._solver.extrapolation import LBFGS, RestartedMomentum
-from torch_reuse._solver.proximal import CurvatureTerm
-from torch_reuse._solver.svrg import MiniBatches, WholeCache
+from torch_reuse._solver.metric.proximal import CurvatureTerm
+from torch_reuse._solver.steps.acceptance import Descent
+from torch_reuse._solver.steps.extrapolation import LBFGS, RestartedMomentum
+from torch_reuse._solver.steps.svrg import MiniBatches, WholeCache
+from torch_reuse._solver.stopping.convergence import Convergence
 from torch_reuse.framework import Loop
 
 Acceleration = Literal["quasi_newton", "momentum"]

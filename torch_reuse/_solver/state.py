@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.objective import Evaluation, Grams, Moments, Request
-from torch_reuse._objective.penalty import Penalty
+from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.baseline import Baseline
-from torch_reuse._solver.lbfgs import Pairs
+from torch_reuse._solver.steps.lbfgs import Pairs
 from torch_reuse.framework._result import Status
 
 # The requested point is the best one again, a better start, the end of a step, or a certificate's.
@@ -23,7 +23,7 @@ Purpose = Literal["repeat", "jump", "step", "certify"]
 class Iterate:
     """A point that a pass has evaluated. ``gradient`` has only the penalty's smooth part.
 
-    ``root`` and ``design`` are those of :class:`Findings`, if the pass gathered them.
+    ``root`` and ``design`` are those of :class:`SecondOrder`, if the pass gathered them.
     ``slope`` and ``bound`` are those of :meth:`Penalty.measure`.
     """
 
@@ -40,7 +40,7 @@ class Iterate:
 
     @staticmethod
     def of(point: Tensor, evaluation: Evaluation, penalty: Penalty) -> Iterate:
-        found = evaluation.findings
+        found = evaluation.second_order
         gradient = (evaluation if found is None else found).gradient.addcmul(penalty.l2, point)
         value, slope, bound = penalty.measure(point, gradient)
         rounding = evaluation.rounding + 4 * torch.finfo(point.dtype).eps * value
@@ -101,7 +101,7 @@ class StoppingState:
         retry_below: the estimate at which to check it again, after one was refuted.
         stalled_at: the objective when a stall last called for a check.
         bound: the least that a certificate has given.
-        fuzz: for each coordinate, the size of the terms behind the certificate's step.
+        sizes: for each coordinate, the size of the terms behind the certificate's step.
         flat: how much of each coordinate lay along directions of no curvature for that step.
         null: combinations of collinear columns, along which the point was moved ``projections``
             times to shorten it.
@@ -112,7 +112,7 @@ class StoppingState:
     retry_below: float = math.inf
     stalled_at: float = math.inf
     bound: float = math.inf
-    fuzz: Tensor | None = None
+    sizes: Tensor | None = None
     flat: Tensor | None = None
     null: Tensor | None = None
     projections: int = 0

@@ -19,8 +19,8 @@ from torch_reuse._data.fingerprint import Fingerprint, comparable, input_hashes,
 from torch_reuse._fit import records as stored
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.report import warn_unless_converged
+from torch_reuse._model.modules import check_modes
 from torch_reuse._objective import grams
-from torch_reuse._objective.model import check_modes
 from torch_reuse._objective.objective import Request, Sums
 from torch_reuse._training_loop.audit import Audit
 from torch_reuse._training_loop.backlog import Backlog

@@ -13,7 +13,7 @@ from torch_reuse._data.batch import Batch, input_columns
 from torch_reuse._data.columns import Features, as_column
 from torch_reuse._data.inputs import TARGET_KEYS, Inputs
 from torch_reuse._fit.problem import Problem
-from torch_reuse._objective.call import forward_parameters
+from torch_reuse._model.call import forward_parameters
 
 
 @dataclass

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse._fit.parameters import Parameters
-from torch_reuse._objective.call import casts_in_forward, output_entries
-from torch_reuse._objective.model import Observer, evaluating
+from torch_reuse._model.call import casts_in_forward, output_entries
+from torch_reuse._model.modules import Observer, evaluating
 from torch_reuse._training_loop.record import Record
 
 

@@ -21,7 +21,7 @@ from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.parameters import Groups
 from torch_reuse._fit.report import as_result
 from torch_reuse._fit.settings import Settings
-from torch_reuse._objective.model import drops_out, evaluation_mode
+from torch_reuse._model.modules import drops_out, evaluation_mode
 from torch_reuse._training_loop.driver import EpochDriver
 from torch_reuse._training_loop.record import Record
 from torch_reuse._training_loop.recorder import Recorder

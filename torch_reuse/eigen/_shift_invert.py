@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_reuse._matrix import ROUNDING, Rows
-from torch_reuse._solver.extrapolation import Momentum
-from torch_reuse._solver.svrg import svrg_steps
+from torch_reuse._solver.steps.extrapolation import Momentum
+from torch_reuse._solver.steps.svrg import svrg_steps
 from torch_reuse.eigen._gram import Candidate, Gram, Sketch
 from torch_reuse.framework import Loop
 

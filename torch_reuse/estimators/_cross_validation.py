@@ -19,7 +19,7 @@ from typing_extensions import Self
 
 from torch_reuse._data.lazy import is_lazy
 from torch_reuse._fit.parameters import Parameters
-from torch_reuse._fit.path import Path
+from torch_reuse._path.schedule import Path
 from torch_reuse.estimators import _warnings
 from torch_reuse.estimators._glm import Glm, blocks, sized_for
 from torch_reuse.estimators._grid import choose_alphas

@@ -14,7 +14,7 @@ from torch.utils.data._utils.collate import default_collate, default_convert
 
 from torch_reuse._data.arrays import Segment, as_tensor, select
 from torch_reuse._data.batch import Batch, Unpack, as_batch, row_count
-from torch_reuse._data.inputs import Takes
+from torch_reuse._data.inputs import Signature
 from torch_reuse._data.numeric import refuse_masked
 from torch_reuse._data.population import Population
 
@@ -34,7 +34,7 @@ class Source(ABC):
         lazy: whether the rows are read from disk because the user wants to spare memory.
         large_reads: set when the model can take batches larger than the loader's.
         column_names: those of the inputs, if they came as a table.
-        takes: what the model takes, which picks the entries of a dict batch.
+        signature: what the model takes, which picks the entries of a dict batch.
     """
 
     random_access = False
@@ -44,13 +44,13 @@ class Source(ABC):
     size: int | None = None
     epoch_rows: int | None = None
     column_names: list[Any] | None = None
-    takes: Takes | None = None
+    signature: Signature | None = None
 
     def __init__(self, unpack: Unpack | None, width: int | None) -> None:
         self.unpack, self.width = unpack, width
 
     def _batch(self, item: Any) -> Batch:
-        return as_batch(item, self.unpack, self.width, self.takes)
+        return as_batch(item, self.unpack, self.width, self.signature)
 
     @abstractmethod
     def sweep(self) -> Iterator[Batch]: ...

@@ -1,0 +1,1 @@
+"""What a user's model and criterion are: tracing, heads, tails and tokens."""

@@ -1,0 +1,1 @@
+"""The matrix that stands in for the Hessian."""

@@ -1,0 +1,1 @@
+"""Sub-problems whose penalty has kinks."""

@@ -1,0 +1,153 @@
+"""Chooses how to solve a sub-problem whose penalty has kinks.
+
+Products and solves serve any such problem (``composite.py``), but finding the face takes many.
+Where the matrix can be spelt out, a cheaper method goes first, and mostly leaves nothing to do.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_reuse import _kernels
+from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._penalties.nonsmooth import ElasticNet
+from torch_reuse._solver.newton.hessian import Hessian
+from torch_reuse._solver.nonsmooth import written
+from torch_reuse._solver.nonsmooth.active_set import Model, Position, active_set
+from torch_reuse._solver.nonsmooth.composite import composite_step
+from torch_reuse._solver.nonsmooth.working_set import coordinate_descent
+from torch_reuse._solver.steps.krylov import Operator
+from torch_reuse._solver.steps.lbfgs import Pairs
+
+if TYPE_CHECKING:
+    from torch_reuse._solver.steps.svrg import SubProblem
+
+_GOOD_GUESS = 1e-2  # of its gain, for the most that the metric may say is left
+_NEGLIGIBLE = 1e-2  # of the gain, for a round on a written matrix
+_FEWEST_ROWS = 5  # a parameter, for the cache's Hessian to be better than the metric
+_PROX_PER_ERROR, _LEAST_PROX = 0.03, 1e-4  # the metric's weight beside it
+_FRESH_PAIRS = 5  # older ones saw other faces and another curvature, and saved no passes
+_LOGITS = 4.0  # a move that takes a row from doubtful to nearly saturated
+
+
+class _Guess(NamedTuple):
+    """``error`` is the part of the gradient there that its method could not deal with."""
+
+    at: Position
+    error: Tensor
+
+
+def nonsmooth_step(problem: SubProblem, pairs: Pairs | None) -> tuple[Tensor, float]:
+    """The step from the anchor, and the decrease that it predicts."""
+    objective, guess = problem.view.cache.objective, None
+    if isinstance(problem.penalty, ElasticNet) and isinstance(objective, LinearObjective):
+        if written.is_small_softmax(objective):
+            problem, pairs = _following_the_cache(problem, pairs)
+            if not problem.view.cache.whole:
+                problem = _within(problem, _reach_by_column(problem, objective))
+            guess = _by_written_matrix(problem, pairs)
+        elif (parts := problem.metric.diagonal_and_factor()) is not None:
+            if objective.loss.classifies:
+                problem = _within(problem, _common_reach(problem, objective, parts[0]))
+            guess = _by_coordinates(problem, pairs, *parts)
+    anchor, metric, point = problem.anchor, problem.metric, None
+    if guess is not None and 0 < (gain := guess.at.gain) < math.inf:
+        point = guess.at.point
+        face = problem.penalty.face(point, guess.error)
+        assert face is not None
+        if float(guess.error @ metric.restricted(face).solve(guess.error)) <= _GOOD_GUESS * gain:
+            return point - anchor, gain
+    hvp = _product(problem, pairs)
+    return composite_step(anchor, problem.gradient, hvp, metric, problem.penalty, guess=point)
+
+
+def _product(problem: SubProblem, pairs: Pairs | None) -> Operator:
+    return problem.hvp if pairs is None else pairs.corrected(problem.hvp)
+
+
+def _following_the_cache(
+    problem: SubProblem, pairs: Pairs | None
+) -> tuple[SubProblem, Pairs | None]:
+    """Newton's method on a rich cache. It keeps up as the classes part, and the pairs do not."""
+    cache = problem.view.cache
+    size, affordable = cache.objective.size, written.affordable_rows(cache.objective)
+    rich = cache.whole or cache.rows >= _FEWEST_ROWS * size
+    if isinstance(problem.metric, Hessian) or not (rich and cache.rows <= affordable):
+        return problem, pairs
+    if cache.whole:
+        return replace(problem, cache_weight=1.0, prox=_LEAST_PROX), None
+    prox = max(_LEAST_PROX, _PROX_PER_ERROR * size / cache.rows)
+    fresh = pairs and pairs.latest(_FRESH_PAIRS)
+    return replace(problem, cache_weight=1.0, prox=prox), fresh
+
+
+def _by_written_matrix(problem: SubProblem, pairs: Pairs | None) -> _Guess | None:
+    metric, penalty, cache = problem.metric, problem.penalty, problem.view.cache
+    if problem.cache_weight and cache.rows > written.affordable_rows(cache.objective):
+        return None
+    axes = torch.ones_like(problem.anchor).diag()
+    one_by_one = isinstance(metric, Hessian)
+    matrix = torch.stack([*map(metric.multiply, axes)]) if one_by_one else metric.multiply(axes)
+    matrix = problem.prox * matrix
+    if problem.cache_weight:
+        cached = written.cache_hessian(problem.view.at(problem.anchor)) + penalty.l2.diag()
+        matrix += problem.cache_weight * cached
+    if pairs is not None:
+        gained, lost = pairs.update(lambda steps: steps @ matrix)
+        matrix = matrix + gained.T @ gained - lost.T @ lost
+    matrix = (matrix + matrix.T) / 2
+    if not (matrix.isfinite().all() & (matrix.diagonal() > 0).all()):
+        return None
+    start = Position(problem.anchor, problem.gradient, 0.0)
+    model = Model(matrix.mv, written.Written(matrix), penalty, _NEGLIGIBLE)
+    found = active_set(model, start)
+    # The entries lose digits to the columns' means, which products keep.
+    checking = replace(model, hvp=_product(problem, pairs))
+    at = checking.move(start, found.point - start.point, found.point)
+    true, believed = (penalty.least_subgradient(at.point, one.gradient) for one in (at, found))
+    return _Guess(at, true - believed)
+
+
+def _within(problem: SubProblem, reach: Tensor) -> SubProblem:
+    """A trust region for the weights under L1.
+
+    A rare column loses all its curvature when its few rows saturate, and no decay stands in. Its
+    step would then be so long that the line search left nothing of all the others.
+    """
+    penalty, anchor = problem.penalty, problem.anchor
+    assert isinstance(penalty, ElasticNet)
+    reach = reach.where((penalty.slopes > 0) & (reach > 0), math.inf)
+    return replace(problem, penalty=penalty.within(anchor - reach, anchor + reach))
+
+
+def _reach_by_column(problem: SubProblem, objective: LinearObjective) -> Tensor:
+    """A weight may double, or move the logits of its column's typical rows by a few units."""
+    x = problem.view.cache.parts[0].inputs.dense(objective.wide)
+    deviations = (x - x.median(0).values).abs()
+    typical = deviations.where(deviations > 0, math.nan).nanmedian(0).values
+    weights, bias = objective.split(problem.anchor)
+    return objective.join(weights.abs().maximum(_LOGITS / typical), bias)
+
+
+def _common_reach(problem: SubProblem, objective: LinearObjective, diagonal: Tensor) -> Tensor:
+    """For columns that the cache may not show: the largest weight, or about a logit's worth."""
+    largest = objective.split(problem.anchor)[0].abs().max()
+    logit = (problem.view.at(problem.anchor).curvature.sum() / diagonal.max()).sqrt()
+    return largest.maximum(logit) * (largest > 0)
+
+
+def _by_coordinates(
+    problem: SubProblem, pairs: Pairs | None, diagonal: Tensor, factor: Tensor
+) -> _Guess | None:
+    assert isinstance(problem.penalty, ElasticNet)
+    if problem.cache_weight or not _kernels.worthwhile(diagonal.device):
+        return None
+    start, prox = Position(problem.anchor, problem.gradient, 0.0), problem.prox
+    penalty, pairs = problem.penalty, pairs and pairs.latest(_FRESH_PAIRS)
+    at = coordinate_descent(start, prox * diagonal, prox**0.5 * factor, pairs, penalty)
+    return None if at is None else _Guess(at, penalty.least_subgradient(at.point, at.gradient))

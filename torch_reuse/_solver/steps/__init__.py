@@ -1,0 +1,1 @@
+"""How APP takes a step: the inner solver, extrapolation, lengths and acceptance."""

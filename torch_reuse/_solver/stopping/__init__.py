@@ -1,0 +1,1 @@
+"""When a fit has converged."""

@@ -1,0 +1,159 @@
+"""A rigorous bound on the gap, from duality.
+
+A Newton step gives every row a dual value (``_objective/duality.py``). The loss then lies above a
+linear function of the parameters, whose minimum with the penalty is at most the optimum. That needs
+the linear function to be level in every unpenalised direction, which an exact step makes it, to
+rounding. If the step saturates some rows, it is taken again without them.
+
+The step is in all parameters if they are few enough to factor. Otherwise it is in the bias alone,
+and the weights' gradient is charged to their penalty, which takes a more accurate fit.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._objective.objective import GRADIENT, Newton, SecondOrder
+from torch_reuse._penalties.penalty import Penalty
+from torch_reuse._solver import tuning
+from torch_reuse._solver.newton.hessian import Hessian
+from torch_reuse._solver.nonsmooth.composite import composite_step
+from torch_reuse._solver.state import State
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """
+    Attributes:
+        bound: on the absolute gap. Infinite if none was found.
+        step, decrease: a large step that saturated rows had hidden, if there is one.
+    """
+
+    bound: float = math.inf
+    step: Tensor | None = None
+    decrease: float = 0.0
+
+
+@dataclass(frozen=True)
+class Certifier:
+    """:meth:`start` requests a pass, and :meth:`review` takes it in and may request another."""
+
+    objective: LinearObjective
+    penalty: Penalty
+
+    def _charge(self, point: Tensor, slope: Tensor, budget: float) -> float:
+        """How far a linear term can lower the penalty's minimum at ``point``.
+
+        Under L1 alone, the optimum's penalty is at most ``budget``.
+        """
+        l2, l1, size = self.penalty.l2, self.penalty.growth, slope.abs()
+        charge, rest = (size**2 / (2 * l2)).where(l2 > 0, 0).sum(), size * (l2 == 0)
+        if not rest.any():
+            return float(charge)
+        ratio = float((rest / l1).where(rest > 0, 0).max())
+        return ratio if ratio == math.inf else float(charge + rest @ point.abs()) + ratio * budget
+
+    @property
+    def needs_factoring(self) -> bool:
+        """Whether some weight's penalty does not bound it."""
+        return not self.objective.split(self.penalty.l2 + self.penalty.growth)[0].all()
+
+    def forecast(self, state: State) -> float:
+        """About the bound that a step in the bias alone would give."""
+        best, at = state.incumbent, state.metric.built_at if state.metric else state.incumbent
+        weights, bias = self.objective.split(best.gradient)
+        if bias is not None and at.moments is not None:
+            weights = weights - bias[:, None] * at.moments.mean
+        gradient = self.objective.join(weights, None if bias is None else 0 * bias)
+        slope = self.penalty.least_subgradient(best.point, gradient)
+        return self._charge(best.point, slope, abs(best.value))
+
+    def start(
+        self, state: State, target: float, whole: bool = False
+    ) -> tuple[State, Outcome | None]:
+        """The step is in all parameters if ``whole``, or if the best point has their Hessian."""
+        best = state.incumbent
+        if best.root is not None:
+            loss_gradient = best.gradient - self.penalty.l2 * best.point
+            return self._take_step(state, Newton(), loss_gradient, best.root, target)
+        if whole:
+            return self._request(state, Newton()), None
+        step = None if self.objective.has_bias else torch.zeros_like(best.point)
+        return self._request(state, Newton(whole=False, step=step)), None
+
+    def review(
+        self, state: State, found: SecondOrder, target: float
+    ) -> tuple[State, Outcome | None]:
+        """The outcome is None while the state awaits another of the certificate's passes."""
+        newton = state.request.newton
+        assert newton is not None
+        if not math.isfinite(found.gap + float(found.gradient.sum())):
+            return state, Outcome()
+        if found.root is not None:
+            return self._take_step(state, newton, found.gradient, found.root, target)
+        if newton.step is None or len(newton.earlier) == tuning.MOST_ROUNDS:
+            return state, Outcome()
+        # A sum that saturated rows still dominate would hide the others in its rounding.
+        stale = found.saturated and newton.whole
+        bound = math.inf if stale else self._bound(state, newton, found)
+        if found.saturated and bound > target and found.gap <= target:
+            again = Newton(newton.whole, earlier=(*newton.earlier, newton.step))
+            return self._request(state, again), None
+        return state, Outcome(bound)
+
+    def _take_step(
+        self, state: State, newton: Newton, loss_gradient: Tensor, root: Tensor, target: float
+    ) -> tuple[State, Outcome | None]:
+        point, penalty = state.incumbent.point, self.penalty
+        hessian = Hessian(self.objective, root, penalty.l2, whole=newton.whole)
+        gradient = loss_gradient + penalty.l2 * point
+        if penalty.smooth or not newton.whole:
+            step = -hessian.solve(gradient)
+            decrease = -float(gradient @ step) / 2
+        else:
+            step, decrease = composite_step(
+                point, gradient, hessian.multiply, hessian, penalty, accurate=True
+            )
+        if not decrease <= target:
+            return state, Outcome(step=step, decrease=decrease)
+        # The rounding of the step, and of the predictors, is carried into every sum.
+        norms = hessian.norms
+        sizes = norms * float(norms @ (point.abs() + step.abs()))
+        flat = hessian.flat() if newton.whole else None
+        state = state.remembering(sizes=sizes, flat=flat)
+        return self._request(state, replace(newton, step=step)), None
+
+    def _bound(self, state: State, newton: Newton, found: SecondOrder) -> float:
+        best, penalty, step = state.incumbent, self.penalty, newton.step
+        assert step is not None
+        point = best.point + step
+        gradient = found.gradient + penalty.l2 * point
+        slope = penalty.least_subgradient(point, gradient)
+        # The penalty's own Fenchel-Young gap, for its subgradient at the end of the step.
+        of_penalty = float((penalty.l2 * step / 2 + slope - gradient) @ step)
+        of_penalty -= penalty.change(best.point, step)
+        sizes = torch.zeros_like(slope) if state.stopping.sizes is None else state.stopping.sizes
+        eps = torch.finfo(slope.dtype).eps
+        rounding = tuning.LEVEL * eps * (found.magnitude + sizes)
+        tilt = slope - slope.clamp(-rounding, rounding)
+        charge = self._charge(point, tilt, best.value - found.infimum) - float(tilt @ step)
+        gap = max(found.gap + max(of_penalty, 0.0) + charge, 0.0)
+        # That is the gap of the rounded predictors. Their error adds in the Hessian's norm.
+        return (math.sqrt(gap) + eps * math.sqrt(float(sizes @ best.point.abs()) / 2)) ** 2
+
+    def _request(self, state: State, newton: Newton) -> State:
+        point, constant = state.incumbent.point, state.reference.request
+        request = replace(
+            state.request,
+            point=point,
+            detail=GRADIENT,
+            constant=constant,
+            draw=False,
+            newton=newton,
+        )
+        return replace(state, request=request, purpose="certify")
