@@ -23,15 +23,15 @@ from random_problems import build, random_recipe  # noqa: E402
 # What to replace under torch_reuse._solver, and with what.
 SWITCHES = {
     "nothing": None,
-    "blocks gathered during passes": ("gathered.can_gather", lambda *_: False),
+    "blocks gathered during passes": ("metric.gathered.pays", lambda *_: False),
     "further inner steps": ("tuning.MOST_UNEXPLAINED", -math.inf),
     "λ from the sampling error": ("tuning.PROX_PER_ERROR", 0),
     "learning from a mild failure": ("tuning.MILD_RISE", -math.inf),
     "dropping pairs when the curvature drifts": ("tuning.FORGETTING_DRIFT", [math.inf] * 2),
-    "the search on the cache": ("line_search.on_cache", lambda *_: 1.0),
-    "backtracking by a model": ("line_search.backtrack", lambda *a: 0.1 ** (1 + a[3] // 4)),
-    "stepping past a kink": ("line_search.past_kink", lambda *_: None),
-    "jumping to the bias-only model": ("acceptance.Descent.better_start", lambda *_: None),
+    "the search on the cache": ("steps.line_search.on_cache", lambda *_: 1.0),
+    "backtracking by a model": ("steps.line_search.backtrack", lambda *a: 0.1 ** (1 + a[3] // 4)),
+    "stepping past a kink": ("steps.line_search.past_kink", lambda *_: None),
+    "jumping to the bias-only model": ("steps.acceptance.Descent.better_start", lambda *_: None),
     "Newton's method when slow": ("tuning.SLOW_PASSES", math.inf),
 }
 

@@ -47,6 +47,8 @@ class LinexCriterion(nn.MSELoss):
 
 
 class Linex(Formula, criterion=LinexCriterion):
+    convex = True
+
     @staticmethod
     def formula(z, y, _):
         growth = exp(z - y)
@@ -79,6 +81,33 @@ def test_a_new_loss_is_recognised_and_minimised(monkeypatch, compiled):
     model = fit(x, y, criterion)
     gradients = torch.autograd.grad(criterion(model(x), y), list(model.parameters()))
     assert max(float(gradient.abs().max()) for gradient in gradients) < 1e-5
+
+
+class CauchyCriterion(nn.MSELoss):
+    def forward(self, z, y):
+        return (1 - 1 / (1 + (z - y) ** 2)).mean()
+
+
+class Cauchy(Formula, criterion=CauchyCriterion):
+    """It is not convex, and does not say that it is."""
+
+    @staticmethod
+    def formula(z, y, _):
+        share = 1 / (1 + (z - y) * (z - y))
+        return 1 - share, 2 * (z - y) * share * share, 2 * share * share
+
+    def minimiser(self, y):
+        return y
+
+
+@pytest.mark.parametrize("criterion", [LinexCriterion, CauchyCriterion])
+def test_a_new_loss_is_certified_only_if_it_says_that_it_is_convex(criterion):
+    x, y = table()
+    result = ReuseCatalyst(
+        nn.Linear(8, 1), ArrayDataset(x, y), criterion(), weight_decay=0.1
+    ).solve()
+    assert result.converged and result.certified == (criterion is LinexCriterion)
+    assert (result.gap_bound is None) == (criterion is CauchyCriterion)
 
 
 def test_a_new_storage_fits_ridge():

@@ -1,6 +1,9 @@
 """Each part of the package imports only from the parts listed before it."""
 
 import ast
+import graphlib
+import re
+from collections import Counter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "torch_reuse"
@@ -53,3 +56,29 @@ def test_imports_go_one_way():
         if part != part_of(path) and HEIGHT[part] >= HEIGHT[part_of(path)]
     ]
     assert not against_the_order
+
+
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+
+def test_no_modules_import_each_other():
+    paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+
+    def imported(path):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield from {node.module, *(f"{node.module}.{one.name}" for one in node.names)}
+
+    graph = {name: paths.keys() & imported(path) for name, path in paths.items()}
+    graphlib.TopologicalSorter(graph).prepare()  # raises an error that names a cycle
+
+
+def test_no_folder_has_more_than_twenty_modules():
+    counts = Counter(path.parent for path in PACKAGE.rglob("*.py"))
+    assert {folder: count for folder, count in counts.items() if count > 20} == {}
+
+
+def test_few_places_ask_whether_the_objective_is_linear():
+    text = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    assert len(re.findall(r"isinstance\(.*(?:Linear|Affine)Objective", text)) <= 5

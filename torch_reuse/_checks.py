@@ -1,9 +1,12 @@
-"""Checks of a user's numeric options."""
+"""Checks of a user's numeric options, and warnings that point at the user's line."""
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
+import traceback
+import warnings
 from typing import Any
 
 
@@ -26,3 +29,14 @@ def check_number(name: str, value: Any, positive: bool = False) -> float:
 def check_count(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")
+
+
+def calling_modules() -> list[str]:
+    """From the caller outwards."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    return [frame.f_globals.get("__name__", "") for frame, _ in frames][1:]
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    ours = [module.startswith("torch_reuse.") for module in calling_modules()]
+    warnings.warn(message, category, stacklevel=ours.index(False) + 1)

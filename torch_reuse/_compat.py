@@ -3,8 +3,6 @@
 import sys
 from typing import Any
 
-from torch.nn.functional import pad
-
 from torch_reuse._data.arrays import ArrayDataset  # noqa: F401
 from torch_reuse._data.batch import Batch  # noqa: F401
 from torch_reuse._data.matrices import CSR as SparseRows  # noqa: F401
@@ -34,8 +32,15 @@ def upgrade_checkpoint(saved: dict[str, Any]) -> dict[str, Any]:
 def _from_format_2(saved: dict[str, Any]) -> dict[str, Any]:
     saved = records.pack(saved) | {"format_version": 3}
     state = saved["fit"] and saved["fit"]["solver"]
-    if state and (stopping := state.get("stopping")):
+    if not state:
+        return saved
+    saved["fit"]["solver_name"] = "newton" if state.pop("exact", False) else "app"
+    if stopping := state.get("stopping"):
         stopping["sizes"] = stopping.pop("fuzz")
+    if pairs := state["history"].get("pairs"):  # ring buffers, and the order of their slots
+        order = pairs.pop("order")
+        pairs |= {key: (pairs[key][order],) for key in ("steps", "changes")}
+        pairs["products"] = pairs["products"][order][:, order]
     return saved
 
 
@@ -71,18 +76,15 @@ def _solver_state(old: dict[str, Any]) -> dict[str, Any]:
     new = {key: old[key] for key in kept if key in old} | {"gap": old["estimate"]}
     if "secants" not in old:  # the paper's form
         return new | {"purpose": "step", "history": {"x": old["x"], "v": old["v"]}}
+    pairs = {key: old["secants"][key] for key in ("steps", "changes", "products", "order")}
     metric = {"age": old["age"], "weights": old["blend"]}
     return new | {
         "purpose": "repeat" if old["awaiting"] == "best" else old["awaiting"],
         "ceiling": old["start_value"],
         "metric": old["anchor"] and {"built_at": old["anchor"], **metric},
-        "history": {"pairs": _pairs(old["secants"]), "x": old["solution"], "streak": old["streak"]},
+        "history": {
+            "pairs": pairs if pairs["order"] else None,
+            "x": old["solution"],
+            "streak": old["streak"],
+        },
     }
-
-
-def _pairs(old: dict[str, Any]) -> dict[str, Any] | None:
-    """The L-BFGS buffers, put in order and given their spare slot."""
-    order, free = old["order"], len(old["steps"]) + 1 - len(old["order"])
-    new = {key: pad(old[key][order], (0, 0, 0, free)) for key in ("steps", "changes")}
-    new["products"] = pad(old["products"][order][:, order], (0, free, 0, free))
-    return new | {"order": list(range(len(order)))} if order else None

@@ -22,7 +22,7 @@ from torch_reuse._fit.report import warn_unless_converged
 from torch_reuse._fit.sampler import Sampling
 from torch_reuse._fit.settings import PaperSettings, Settings
 from torch_reuse._monitor import TensorBoardLog, progress_bar
-from torch_reuse._solver.default import Acceleration
+from torch_reuse._solver.choice import Acceleration
 from torch_reuse._training_loop.run import Arguments, Run
 from torch_reuse.framework import Mode, NoiseHook
 from torch_reuse.framework._result import Result

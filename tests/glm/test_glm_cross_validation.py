@@ -145,3 +145,11 @@ def test_the_insurance_example_finds_the_true_effects(tmp_path, monkeypatch):
     }.items():
         assert table.ci_lower[name] < effect < table.ci_upper[name] and table.p_value[name] < 1e-4
     assert (tmp_path / "insurance_path.png").exists()
+
+
+def test_a_generator_of_alphas_serves_every_fit():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((60, 3)), rng.standard_normal(60)
+    model = ReuseRegressorCV(alphas=(10.0**-k for k in range(3)), cv=2)
+    for _ in range(2):
+        np.testing.assert_array_equal(model.fit(X, y).alphas_, [1, 0.1, 0.01])

@@ -138,3 +138,16 @@ def test_the_pairs_give_the_bfgs_matrix():
     torch.testing.assert_close(
         torch.eye(5) + gained.T @ gained - lost.T @ lost, expected[kept][:, kept]
     )
+
+
+def test_inner_steps_are_taken_under_l1():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((2000, 12)) + rng.standard_normal((2000, 1))
+    y = 1.0 * (X[:, :3].sum(1) + rng.logistic(size=2000) > 0)
+    criterion, objectives = nn.BCEWithLogitsLoss(), []
+    for steps in (1, 4):
+        model, options = linear(12), {"inner_steps": steps, "cache_size": 200, "tol": 1e-12}
+        result = solve(model, ArrayDataset(X, y), criterion, l1=0.01, **options)
+        assert_optimal(model, criterion(model(torch.tensor(X))[:, 0], torch.tensor(y)), l1=0.01)
+        objectives.append([progress.objective for progress in result.history[:4]])
+    assert objectives[0][0] == objectives[1][0] and objectives[0] != objectives[1]

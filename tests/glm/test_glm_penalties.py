@@ -163,8 +163,6 @@ def test_bad_options_are_named(options, message):
 class Asymmetric(Penalty):
     """A penalty from outside the package: only negative values cost anything."""
 
-    smooth = False
-
     def term(self, point):
         return -0.05 * float(point.clamp(max=0).sum())
 

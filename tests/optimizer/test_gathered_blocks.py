@@ -15,8 +15,9 @@ from torch import nn
 from torch_reuse import _kernels
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._objective.grams import KEYS, GramSums, Packing
-from torch_reuse._objective.objective import Gather
-from torch_reuse._solver.metric import gathered, mixtures
+from torch_reuse._objective.passes import Gather
+from torch_reuse._solver import tuning
+from torch_reuse._solver.metric import gathered
 
 CLASSES, WIDTH, ROWS = 24, 48, 4000
 
@@ -113,7 +114,7 @@ def test_a_fit_is_exact_and_repeats():
 
 def test_without_room_for_the_blocks_the_cache_gives_the_metric(monkeypatch):
     passes = usual()[1].passes
-    monkeypatch.setattr(gathered, "free_memory", lambda _: 1 << 20)
+    monkeypatch.setattr("torch_reuse._fit.problem.free_memory", lambda _: 1 << 20)
     model, *_, optimizer = set_up(probe()[0])
     result = optimizer.solve()
     assert not has_blocks(optimizer) and result.converged and gap(model) < 2e-6
@@ -122,7 +123,7 @@ def test_without_room_for_the_blocks_the_cache_gives_the_metric(monkeypatch):
 
 def test_mixtures_of_classes_save_passes(monkeypatch):
     passes = usual()[1].passes
-    monkeypatch.setattr(mixtures, "MOST_MIXTURES", 0)
+    monkeypatch.setattr(tuning, "MOST_MIXTURES", 0)
     assert probe()[0].fit()[1].passes > 1.2 * passes
 
 

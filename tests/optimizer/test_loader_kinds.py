@@ -363,7 +363,7 @@ def test_data_edited_in_place_is_fitted_anew():
 
 @pytest.mark.parametrize("kind", [Rows, Stream])
 def test_a_cache_too_large_for_memory_is_refused_before_the_pass(kind, monkeypatch):
-    monkeypatch.setattr(sampler, "free_memory", lambda device: 10_000)
+    monkeypatch.setattr("torch_reuse._fit.problem.free_memory", lambda device: 10_000)
     data = kind(CASE)
     with pytest.raises(ValueError, match="cache_size=300 needs about"):
         CASE.fit(loader=DataLoader(data, 64), cache_size=300)

@@ -15,6 +15,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_reuse import ArrayDataset, ReuseCatalyst
+from torch_reuse._solver import tuning
 from torch_reuse._solver.paper import batches, epochs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
@@ -36,7 +37,7 @@ def first_solution(model, data, **options):
 @pytest.mark.parametrize("most_gathered", [10**6, 0])
 @pytest.mark.parametrize("l1", [0.0, 0.1])
 def test_steps_follow_a_plain_transcription(l1, most_gathered, monkeypatch):
-    monkeypatch.setattr(batches, "_MOST_GATHERED_VALUES", most_gathered)
+    monkeypatch.setattr(tuning, "MOST_GATHERED_VALUES", most_gathered)
     case = replace(CASE, X=CASE.X[:10], y=CASE.y[:10])  # so few that the sequence repeats them
     model, lam, mu = case.model(), 0.7, case.l2
     anchor = centre = np.r_[model.weight.detach()[0].numpy(), model.bias.item()]

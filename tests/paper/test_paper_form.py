@@ -20,6 +20,7 @@ from torch_reuse import (
     UniformNoise,
     losses,
 )
+from torch_reuse._solver import tuning
 from torch_reuse._solver.paper import epochs, single_row
 
 SAMPLINGS = ["uniform", "smoothness", "sqrt_smoothness"]
@@ -148,7 +149,7 @@ def test_sparse_rows_take_the_same_steps_compiled_or_not(monkeypatch):
     case, ends = small(), []
     X = case.X * (abs(case.X) > 1)
     for rows, limit in ((X, 0), (sparse.csr_matrix(X), 10**6), (sparse.csr_matrix(X), 0)):
-        monkeypatch.setattr(single_row, "_MOST_EXPANDED_VALUES", limit)
+        monkeypatch.setattr(tuning, "MOST_EXPANDED_VALUES", limit)
         model, data = case.model(), ArrayDataset(rows, case.y[:, None])
         unfinished(paper(case, model, data, cache_size=8, batch_size=1), 4)
         ends.append(flat(model))

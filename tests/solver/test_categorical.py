@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from torch_reuse import Batch
 from torch_reuse._data.matrices.categorical import Categorical
 from torch_reuse._kernels import problem_size
-from torch_reuse._objective.objective import MOMENTS, Request
+from torch_reuse._objective.passes import MOMENTS, Request
 from torch_reuse._objective.structure import analyse
 
 WIDTH = 10

@@ -18,7 +18,7 @@ from torch_reuse._data.matrices import as_matrix, hashing
 from torch_reuse._kernels import dense, elementary, simd, threads
 from torch_reuse._model.criteria import as_loss
 from torch_reuse._objective import linear
-from torch_reuse._objective.objective import MOMENTS, Request
+from torch_reuse._objective.passes import MOMENTS, Request
 from torch_reuse._objective.structure import analyse
 
 

@@ -11,7 +11,7 @@ from torch import nn
 from torch_reuse import _kernels, losses
 from torch_reuse._data.batch import Batch
 from torch_reuse._model.criteria import as_loss
-from torch_reuse._objective.objective import MOMENTS, Request
+from torch_reuse._objective.passes import MOMENTS, Request
 from torch_reuse._objective.structure import analyse
 
 

@@ -9,6 +9,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from torch_reuse import ReuseCatalyst
+from torch_reuse._solver import tuning
 from torch_reuse._solver.metric import forms, proximal
 from torch_reuse._solver.steps import line_search
 from torch_reuse._solver.steps.lbfgs import with_pair
@@ -33,7 +34,7 @@ def correlated_case(loss, rows=4000, width=20, **options):
 @pytest.mark.parametrize("decay_bias", [False, True])
 def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
     monkeypatch.setattr(proximal, "best_form", lambda *_: (form, 1.0))
-    monkeypatch.setattr(forms, "RANK", 6)
+    monkeypatch.setattr(tuning, "LOW_RANK", 6)
     case = correlated_case(loss, l2=1e-5, decay_bias=decay_bias)
     model, result = case.fit()
     assert result.converged and case.gap(model) < 2e-6

@@ -17,8 +17,8 @@ from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.paper_plan import PaperPlan
 from torch_reuse._fit.penalties import as_penalty
 from torch_reuse._fit.problem import ChangedRows
-from torch_reuse._fit.report import Report
-from torch_reuse._objective.objective import MOMENTS, Request
+from torch_reuse._objective.passes import MOMENTS, Request
+from torch_reuse._solver.solver import Report
 from torch_reuse._solver.state import State
 from torch_reuse.framework._result import Progress, Status
 
@@ -43,7 +43,7 @@ def save(fit: Fit) -> dict[str, Any] | None:
     if fit.report is None or fit.layout != fit.present_layout():
         return None
     problem, state = fit.problem, None if fit.abandoned else fit.state
-    grams = state and state.metric and state.metric.built_at.grams
+    gathered = state and state.gathered
     return records.pack(
         {
             "sizes": problem.sizes,
@@ -59,7 +59,8 @@ def save(fit: Fit) -> dict[str, Any] | None:
             "held": fit.held,
             "report": fit.report,
             "solver": state and state.with_grams(None),
-            "gather": grams.request if grams and fit.running else None,
+            "gather": gathered.request if gathered and fit.running else None,
+            "solver_name": fit.solver and fit.solver.name,
             "paper_plan": fit.paper_plan,
             "draws": fit.sampler.draws,
             "cache_fingerprint": fit.sampler.fingerprint,
@@ -144,13 +145,13 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     fit.strengths = [tuple(pair) for pair in saved["strengths"]]
     fit.held = records.unpack(saved["held"], objective.device)
     if ranks.leads and has_solver:
-        fit.solver = fit.new_solver(as_penalty(fit.strengths, objective))
-        fit.state = records.unpack(saved["solver"], objective.device, State)
+        fit.solver = fit.new_solver(as_penalty(fit.strengths, objective), saved["solver_name"])
+        fit.state = records.unpack(saved["solver"], objective.device, fit.solver.state_type)
     if recognised and report.status is Status.RUNNING:
         report = replace(report, request=replace(report.request, constant=None))
-        fit.state = fit.state and replace(
-            fit.state, request=report.request, purpose="jump", metric=None, baseline=None
-        )
+        if isinstance(fit.state, State):
+            anew = {"purpose": "jump", "metric": None, "baseline": None}
+            fit.state = replace(fit.state, request=report.request, **anew)  # type: ignore[arg-type]
     stricter = saved["tol"] != fit.settings.tol or (
         bool(fit.settings.certify) and not report.certified
     )
@@ -166,7 +167,7 @@ def _gather_again(fit: Fit, gather: Any) -> None:
     """Repeat the pass that gathered the metric's blocks, if one did."""
 
     def request() -> Any:
-        if gather is None or fit.state is None or fit.state.metric is None:
+        if gather is None or not isinstance(fit.state, State) or fit.state.metric is None:
             return None
         point = fit.state.metric.built_at.point
         return records.pack(replace(fit.request, point=point, detail=MOMENTS, gather=gather))

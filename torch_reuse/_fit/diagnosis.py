@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -11,9 +12,10 @@ from torch_reuse._data.batch import Batch, row_count
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._solver.app import APP
 from torch_reuse._solver.newton.hessian import newton_cost
+from torch_reuse._solver.solver import Solver, SolverState
 from torch_reuse._solver.state import State
-from torch_reuse._solver.stopping.rule import Stopping
 from torch_reuse.framework._result import Status
 
 _MOST_NAMED = 8
@@ -29,8 +31,11 @@ def _columns(problem: Problem, chosen: list[int]) -> str:
     return f"column{'s' * (len(chosen) > 1)} {', '.join(shown)}{more}"
 
 
-def of_state(problem: Problem, stopping: Stopping, state: State) -> str:
-    """What the solver's own state shows."""
+def of_state(problem: Problem, solver: Solver, state: SolverState) -> str:
+    """What the solver's own state shows. The others give way before any such ending."""
+    if not (isinstance(solver, APP) and isinstance(state, State)):
+        return ""
+    stopping = solver.stopping
     if state.status is Status.CONVERGED and stopping.certifier and stopping.unpenalised:
         return _of_optimum(problem, state)
     return _of_rounding(problem, state) if state.status is Status.PRECISION_LIMIT else ""
@@ -38,8 +43,8 @@ def of_state(problem: Problem, stopping: Stopping, state: State) -> str:
 
 def _of_optimum(problem: Problem, state: State) -> str:
     """For a linear fit that converged with no penalty on its weights."""
-    objective, null, flat = problem.objective, state.stopping.null, state.stopping.flat
-    assert isinstance(objective, LinearObjective)
+    objective = cast(LinearObjective, problem.objective)
+    null, flat = state.stopping.null, state.stopping.flat
     cure = " Remove such columns, or add a penalty."
     if newton_cost(objective, sum(problem.sizes)) == math.inf:
         return (
@@ -73,9 +78,9 @@ def _of_optimum(problem: Problem, state: State) -> str:
 
 def _of_rounding(problem: Problem, state: State) -> str:
     """The columns whose weights cost most when they are rounded."""
-    objective, best = problem.objective, state.incumbent
+    objective, best = cast(LinearObjective, problem.objective), state.incumbent
     moments = best.moments or (state.metric and state.metric.built_at.moments)
-    if not (isinstance(objective, LinearObjective) and moments):
+    if not moments:
         return ""
     size = moments.spread + moments.total[:, None] * moments.mean**2
     cost = (size * objective.split(best.point)[0] ** 2).sum(0)
@@ -97,7 +102,7 @@ def of_far_out_value(problem: Problem, status: Status) -> str:
     """The value furthest beyond its column's usual size. Collective, and takes a pass."""
     objective, wide = problem.objective, problem.objective.wide
     stuck = status in (Status.PRECISION_LIMIT, Status.STALLED)
-    if not (stuck and isinstance(objective, LinearObjective)):
+    if not (stuck and objective.width):
         return ""
     sample = _parts(objective.encode(problem.sample))
     sizes = {name: _usual_size(part, wide).to(objective.device) for name, part in sample.items()}

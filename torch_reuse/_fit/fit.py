@@ -19,16 +19,16 @@ from torch_reuse._fit.paper_plan import MeanTarget, PaperPlan, follow_plan, plan
 from torch_reuse._fit.parameters import Parameters, assign
 from torch_reuse._fit.penalties import Strength, as_penalty
 from torch_reuse._fit.problem import Problem, Watcher
-from torch_reuse._fit.report import Report, as_result
+from torch_reuse._fit.report import as_result
 from torch_reuse._fit.sampler import RowSampler
 from torch_reuse._fit.settings import Settings
 from torch_reuse._kernels import problem_size
 from torch_reuse._model.modules import own_evaluation
-from torch_reuse._objective.objective import GRADIENT, MOMENTS, Evaluation, Request, flatten
+from torch_reuse._objective.objective import flatten
+from torch_reuse._objective.passes import GRADIENT, MOMENTS, Evaluation, Request
 from torch_reuse._penalties.penalty import Penalty
-from torch_reuse._solver.app import APP
-from torch_reuse._solver.default import default_solver
-from torch_reuse._solver.state import Iterate, State
+from torch_reuse._solver.choice import Solvers
+from torch_reuse._solver.solver import Report, Solver, SolverState
 from torch_reuse.framework import Loop
 from torch_reuse.framework._result import Progress, Result, Status
 
@@ -58,8 +58,8 @@ class Fit:
             seed=settings.seed,
             queries=self.queries,
         )
-        self.solver: APP | None = None
-        self.state: State | None = None
+        self.solver: Solver | None = None
+        self.state: SolverState | None = None
         self.accepted: tuple[Request, Evaluation] | None = None
         self.report: Report | None = None
         self.paper_plan: PaperPlan | None = None
@@ -184,12 +184,14 @@ class Fit:
 
         return watch_both
 
-    def new_solver(self, penalty: Penalty) -> APP:
-        settings = self.settings
-        common = self.problem.objective, penalty, settings.tol, self.loop
+    def new_solver(self, penalty: Penalty, name: str | None = None) -> Solver:
+        """The one to begin with, unless a checkpoint names another."""
+        settings, problem = self.settings, self.problem
         if settings.paper is None:
+            common = problem.objective, penalty, settings.tol, self.loop
             options = settings.acceleration, settings.inner_steps, settings.certify
-            return default_solver(*common, sum(self.problem.sizes), *options)
+            self._solvers = Solvers(*common, sum(problem.sizes), problem.memory, *options)
+            return self._solvers.first() if name is None else self._solvers.named(name)
         if self.sampler.measurements()[1] is not None:
             known = self._targets, self.paper_plan
             self.paper_plan = plan_paper(self.sampler, settings, penalty, *known)
@@ -203,7 +205,8 @@ class Fit:
         penalty = as_penalty(strengths, self.problem.objective)
         self.abandoned = True  # until it has taken in its first pass
         if self.ranks.leads:
-            self.solver, self.state = self.new_solver(penalty), State(request)
+            self.solver = self.new_solver(penalty)
+            self.state = self.solver.init(request)
         self.report = Report(request, request.point)
         self.strengths, self.held = strengths, flatten(ordered)
 
@@ -242,9 +245,13 @@ class Fit:
         def decide() -> Any:
             assert solver and state and caches
             self.state = solver.step(state, evaluation, caches[0])
-            report = Report.of(solver, self.state, caches[0], self.queries.distinct)
+            if self.state.gives_way:
+                self.solver, self.state = self._solvers.hand_over(self.state)
+            assert self.solver is not None
             report = replace(
-                report, diagnosis=diagnosis.of_state(self.problem, solver.stopping, self.state)
+                self.solver.report(self.state, caches[0]),
+                rows_sampled=self.queries.distinct,
+                diagnosis=diagnosis.of_state(self.problem, self.solver, self.state),
             )
             return records.pack(report) if shared else report
 
@@ -253,20 +260,18 @@ class Fit:
             report = self.ranks.lead(decide)
         except BaseException:
             if solver and state and not shared:  # keep the point that this pass has just checked
-                best = solver.best(state, Iterate.of(request.point, evaluation, solver.penalty))
-                self.report = Report(request, best.point, objective=best.value)
+                self.report = solver.interrupted(state, evaluation) or self.report
             raise
         report = records.unpack(report, self.problem.objective.device, Report) if shared else report
         self.report, self.abandoned = report, False
         if report.point is request.point or torch.equal(report.point, request.point):
             self.accepted = request, evaluation
-        if far_out := diagnosis.of_far_out_value(self.problem, report.status):
-            self.report = replace(report, diagnosis=far_out)
-        self._record()
+        far_out = diagnosis.of_far_out_value(self.problem, report.status)
+        self.take(replace(report, diagnosis=far_out) if far_out else report)
 
-    def _record(self) -> None:
-        report = self.report
-        assert report is not None
+    def take(self, report: Report) -> None:
+        """Make a solver's report the fit's, and tell the observers."""
+        self.report = report
         progress = Progress(
             self.queries.full,
             report.rows_sampled,

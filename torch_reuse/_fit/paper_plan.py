@@ -16,7 +16,6 @@ from torch_reuse._fit.sampler import CACHE_BYTES, RowSampler, automatic_size
 from torch_reuse._fit.settings import Settings
 from torch_reuse._losses.loss import Loss
 from torch_reuse._losses.pointwise import Formula
-from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.app import APP
 from torch_reuse._solver.newton.hessian import newton_cost
@@ -139,7 +138,7 @@ def follow_plan(
         reweighted=settings.sampling != "uniform",
         batch_size=settings.paper.batch_size,
     )
-    guessed = plan.guess is not None or not isinstance(problem.objective, LinearObjective)
+    guessed = plan.guess is not None or not problem.objective.width
     solver = paper_solver(problem.objective, penalty, settings.tol, loop, inner, guessed)
     certifier = solver.stopping.certifier
     cost = newton_cost(certifier.objective, size) if certifier and certifier.needs_factoring else 0

@@ -111,8 +111,7 @@ def as_penalty(strengths: Sequence[Strength], objective: Objective) -> Penalty:
             for i in range(2)
         )
         return ElasticNet(l2, l1) if any(slope for _, slope in strengths) else Penalty(l2)
-    transposed = getattr(getattr(objective, "head", None), "transposed", False)
-    parts = [_columns(strength, p, transposed and p.ndim == 2) for strength, p in pairs]
+    parts = [_columns(strength, p, objective.transposed and p.ndim == 2) for strength, p in pairs]
     for index, part in enumerate(parts):
         part["labels"] = part["labels"] * len(parts) + index
     l2, l1, lower, upper, labels = (torch.cat([part[name] for part in parts]) for name in parts[0])

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_reuse._data.batch import Batch, move, row_count, take
 from torch_reuse._data.coalesce import coalesced
-from torch_reuse._data.devices import transfer
+from torch_reuse._data.devices import free_memory, transfer
 from torch_reuse._data.fingerprint import ChangedRows, Fingerprint, comparable, row_hashes, wrapped
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.ranks import Ranks
@@ -23,7 +23,8 @@ from torch_reuse._data.store import FeatureStore, Where
 from torch_reuse._fit import validation
 from torch_reuse._model.call import signature_of
 from torch_reuse._model.modules import check_modes, parameter_names, reached
-from torch_reuse._objective.objective import MOMENTS, Evaluation, Objective, Request, flatten
+from torch_reuse._objective.objective import Objective, flatten
+from torch_reuse._objective.passes import MOMENTS, Evaluation, Request
 from torch_reuse._objective.structure import PerformanceWarning, Structure, analyse
 from torch_reuse.framework import Queries
 
@@ -57,12 +58,14 @@ class Problem:
         biases: the name of the head's bias, if it is trained.
         evaluating: the modules that were in eval mode at first.
         engine: how the model is differentiated, as in :class:`Result`.
+        memory: the bytes that were free on the device at set-up. Nothing measures them again.
         hash_watcher: sees the checksums of each batch's inputs, in passes that take them.
     """
 
     structure: Structure
     objective: Objective
     divisor: float
+    memory: float
 
     def __init__(
         self,
@@ -116,11 +119,10 @@ class Problem:
             used = self._ever_used(structure, trained, batches)
             structure = analyse(self.model, trained, self.criterion, self.first_rows, used)
             batches = self.source.sweep()
-        self.structure, self.objective, self.engine = (
-            structure,
-            structure.objective,
-            structure.engine,
-        )
+        self.structure, self.engine = structure, structure.engine
+        self.objective = objective = structure.objective
+        objective.rank, objective.ranks = self.ranks.rank, self.ranks.count
+        self.memory = free_memory(objective.device) or math.inf
         self._note_roles(trained)
         self.sample = structure.rows(structure.sample, padding=True)
         self._row_values: float = self.objective.outputs

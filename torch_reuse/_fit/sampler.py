@@ -11,20 +11,17 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, move, row_count
-from torch_reuse._data.devices import free_memory
 from torch_reuse._data.fingerprint import Fingerprint, row_hashes
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.sampling import Draw, Picker, Reservoir, draw_by_score, draw_uniform
-from torch_reuse._fit import memory
 from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.cache import Cache
-from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._solver import memory
 from torch_reuse._solver.nonsmooth.written import wanted_rows
 
 Sampling = Literal["uniform", "smoothness", "sqrt_smoothness"]
 
 CACHE_BYTES = 256 << 20
-_MOST_AUTOGRAD_ROWS = 4096
 _BYTES_PER_OUTPUT = 32  # the solver keeps several predictors and derivatives for each cached row
 _CHECKED_ROWS = 64
 _CPU = torch.device("cpu")
@@ -94,19 +91,19 @@ class RowSampler:
         count = automatic_size(rows, objective.size // objective.outputs + 1, most)
         if (wanted := wanted_rows(objective)) and self._has_l1():
             count = max(count, int(min(rows, wanted, most)))
-        return count if isinstance(objective, LinearObjective) else min(count, _MOST_AUTOGRAD_ROWS)
+        return int(min(count, objective.most_cached_rows))
 
     def _check_memory(self) -> None:
         """Refuse a ``cache_size`` that may not fit. A stream is taken to fill it."""
         problem, objective = self.problem, self.problem.objective
-        if self.size is None or (free := free_memory(objective.device)) is None:
+        if self.size is None:
             return
         sample, size = objective.encode(problem.sample), problem.source.size
         rows = size * problem.ranks.count if size else sys.maxsize
-        each = memory.bytes_per_cached_row(objective, sample)
+        each = memory.per_cached_row(objective, sample)
         each += problem.streams * memory.row_bytes(problem.sample)
-        beside = memory.bytes_beside_the_cache(objective, sample, size or rows)
-        if (needed := beside + min(self.size, rows) * each) > free:
+        beside = memory.of_solver(objective) + memory.of_pass(objective, sample, size or rows)
+        if (needed := beside + min(self.size, rows) * each) > (free := problem.memory):
             fitting = int((free - beside) / each)
             advice = f"Lower cache_size to {fitting}, or" if fitting > 0 else "Free some, or"
             raise ValueError(
@@ -153,7 +150,7 @@ class RowSampler:
             return norms
         x = rows.inputs[0] if isinstance(rows.inputs, tuple) else rows.inputs
         found = as_matrix(x).squared_norms()
-        found += getattr(objective, "has_bias", True)
+        found += objective.constant_input
         if len(found) == len(norms):
             return found
         return norms.masked_scatter_((batch.weight.reshape(-1) != 0).to(norms.device), found)

@@ -8,7 +8,7 @@ from typing import get_args
 from torch_reuse._checks import check_count, check_number
 from torch_reuse._data.store import Where
 from torch_reuse._fit.sampler import Sampling
-from torch_reuse._solver.default import Acceleration
+from torch_reuse._solver.choice import Acceleration
 from torch_reuse.framework import Mode, NoiseHook
 
 

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._losses.loss import Loss
+from torch_reuse._losses.softmax_hessian import SoftmaxForm, SoftmaxHessian
 
 # Multiples of the step at which the residual is probed. The gap is an upper Riemann sum over them,
 # a quarter too large on a parabola. An entry saturates unless it passes its dual value in _NEAR.
@@ -32,10 +33,9 @@ class Dual(ABC):
 
     @staticmethod
     def of(loss: Loss, z: Tensor, y: Tensor, weight: Tensor | None) -> Dual:
-        form = loss.softmax_form(z, y, weight)
-        return (
-            _Pointwise(loss, z, y, weight) if form is None else _Softmax(loss, z, y, weight, *form)
-        )
+        if form := loss.softmax_form(z, y, weight):
+            return _Softmax(loss.derivatives(z, y, weight).residual, form)
+        return _Pointwise(loss, z, y, weight)
 
     @abstractmethod
     def saturate(self, move: Tensor) -> Tensor:
@@ -106,19 +106,10 @@ class _Pointwise(Dual):
 class _Softmax(Dual):
     """Dual values are class probabilities q, and the gap is the divergence of q from the model."""
 
-    def __init__(
-        self,
-        loss: Loss,
-        z: Tensor,
-        y: Tensor,
-        weight: Tensor | None,
-        logits: Tensor,
-        mass: Tensor,
-        scale: float,
-    ) -> None:
-        self.residual, self._p = loss.derivatives(z, y, weight).residual, logits.softmax(1)
-        self._mass, self._scale, self._gap = mass.to(z.dtype), scale, z.new_zeros(())
-        self._top = logits.argmax(1, keepdim=True)
+    def __init__(self, residual: Tensor, form: SoftmaxForm) -> None:
+        self.residual, self._p, self._scale = residual, form.logits.softmax(1), form.scale
+        self._mass, self._gap = form.mass.to(self._p.dtype), self._p.new_zeros(())
+        self._top = form.logits.argmax(1, keepdim=True)
 
     def _growth(self, move: Tensor) -> Tensor:
         """Each probability's relative change."""
@@ -140,11 +131,12 @@ class _Softmax(Dual):
         divergence = change * growth / (2 + growth.clamp(-1, 0))
         return self.residual + self._scale * change, self._gap + divergence.sum()
 
+    @property
+    def _hessian(self) -> SoftmaxHessian:
+        return SoftmaxHessian(self._p, self._mass * self._scale**2)
+
     def roots(self) -> Tensor:
-        others = self._p[:, None, :] * (1 - torch.ones_like(self._p[0]).diag())
-        centred = torch.diag_embed(others.sum(2)) - others
-        return (self._scale * (self._mass * self._p).sqrt()[:, :, None] * centred)[None]
+        return self._hessian.roots()[None]
 
     def hessian(self) -> Tensor:
-        pairs = ((self._mass * self._p).T @ self._p).fill_diagonal_(0)
-        return self._scale**2 * (pairs.sum(1).diag() - pairs)[None]
+        return self._hessian.total()[None]

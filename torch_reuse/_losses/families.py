@@ -31,7 +31,7 @@ def _times_exp(y: Any, x: Any) -> Any:
 
 
 class Squared(Formula, criterion=nn.MSELoss):
-    smoothness, quadratic = 2.0, True
+    smoothness, convex, quadratic = 2.0, True, True
 
     @staticmethod
     def formula(z: Any, y: Any, _: float) -> Any:
@@ -43,7 +43,7 @@ class Squared(Formula, criterion=nn.MSELoss):
 
 
 class Huber(Formula, criterion=nn.HuberLoss):
-    smoothness = 1.0
+    smoothness, convex = 1.0, True
 
     @classmethod
     def of(cls, criterion: Any, output: Tensor) -> Huber:
@@ -64,7 +64,7 @@ class Huber(Formula, criterion=nn.HuberLoss):
 class Logistic(Formula, criterion=nn.BCEWithLogitsLoss):
     """``weight`` and ``pos_weight`` hold one number an output."""
 
-    legal, classifies, affine = PROBABILITY, True, True
+    legal, convex, classifies, affine = PROBABILITY, True, True, True
 
     def __init__(self, outputs: int, weight: Tensor | None, pos_weight: Tensor | None) -> None:
         super().__init__(outputs)
@@ -98,7 +98,7 @@ class Logistic(Formula, criterion=nn.BCEWithLogitsLoss):
 
 
 class SquaredHinge(Formula):
-    legal, smoothness = SIGN, 2.0
+    legal, smoothness, convex = SIGN, 2.0, True
 
     @staticmethod
     def formula(z: Any, y: Any, _: float) -> Any:
@@ -114,7 +114,7 @@ class SquaredHinge(Formula):
 class LogLink(Formula):
     """The predictor is the log of the target's mean."""
 
-    legal, affine = NON_NEGATIVE, True
+    legal, convex, affine = NON_NEGATIVE, True, True
 
     def minimiser(self, y: Tensor) -> Tensor:
         return torch.log(y)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._kernels.formulas import KernelForm
+from torch_reuse._losses.softmax_hessian import SoftmaxForm
 
 # The loss that stands for each type of criterion.
 CLOSED_FORMS: dict[type, Any] = {}
@@ -63,6 +64,14 @@ class Loss(ABC):
         """Whether one output's residual depends on the others."""
         return self.shift_invariant
 
+    def without_shift(self, values: Tensor, dim: int = -1) -> Tensor:
+        """Values with one entry an output along ``dim``, less the part that the loss ignores."""
+        return values - values.mean(dim, keepdim=True) if self.shift_invariant else values
+
+    def independent_sets(self, outputs: int) -> int:
+        """Into how many sets of equal size the outputs fall that do not affect each other."""
+        return 1 if self.couples else outputs
+
     @abstractmethod
     def encode(self, targets: Tensor) -> Tensor:
         """Targets in the shape the other methods expect. Raises if they cannot match."""
@@ -96,16 +105,20 @@ class Loss(ABC):
         self, z: Tensor, y: Tensor, weight: Tensor | None, diagonal: Tensor
     ) -> Callable[[Tensor], Tensor]:
         """Multiplication of a change in ``z`` by the rows' Hessians."""
-        return lambda change: diagonal * change
+        form = self.softmax_form(z, y, weight)
+        return form.hessian().multiplier() if form else lambda change: diagonal * change
 
     def at_constant(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Tensor | None:
         """``Objective.constant_terms`` for one ``z`` in all rows, if there is a shortcut."""
         return None
 
-    def softmax_form(
-        self, z: Tensor, y: Tensor, weight: Tensor | None
-    ) -> tuple[Tensor, Tensor, float] | None:
-        """For ``mass * logsumexp(logits)`` plus a linear term: those two, and ``d logits / dz``."""
+    def constant_curvature(self, z: Tensor, diagonal: Tensor) -> Tensor:
+        """What to divide by for a Newton step in a constant that is added to each output."""
+        # Under a softmax, p in place of p(1 - p) makes that step exact.
+        return diagonal / (1 - z.softmax(1)).clamp(min=1e-12) if self.shift_invariant else diagonal
+
+    def softmax_form(self, z: Tensor, y: Tensor, weight: Tensor | None) -> SoftmaxForm | None:
+        """None unless the loss is a softmax's."""
         return None
 
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:

@@ -77,11 +77,13 @@ class Elementwise(Loss):
 class Formula(Elementwise):
     """A loss with closed-form derivatives, which torch and the CPU kernels both evaluate.
 
+    Its fits are certified only if it says that it is ``convex``.
+
     Attributes:
         affine: whether it is affine in the target, as an exponential family's is.
     """
 
-    convex, affine = True, False
+    affine = False
 
     def __init__(self, outputs: int, parameter: float = 0.0) -> None:
         super().__init__(outputs)

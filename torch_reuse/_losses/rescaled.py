@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torch_reuse._losses.loss import Derivatives, Loss
+from torch_reuse._losses.softmax_hessian import SoftmaxForm
 
 
 class Rescaled(Loss):
@@ -68,17 +67,9 @@ class Rescaled(Loss):
             None if second is None else self._bend * second,
         )
 
-    def hessian(
-        self, z: Tensor, y: Tensor, weight: Tensor | None, diagonal: Tensor
-    ) -> Callable[[Tensor], Tensor]:
-        multiply = self.inner.hessian(self._argument(z), y, weight, diagonal / self._bend)
-        return lambda change: self._bend * multiply(change)
-
-    def softmax_form(
-        self, z: Tensor, y: Tensor, weight: Tensor | None
-    ) -> tuple[Tensor, Tensor, float] | None:
+    def softmax_form(self, z: Tensor, y: Tensor, weight: Tensor | None) -> SoftmaxForm | None:
         form = self.inner.softmax_form(self._argument(z), y, weight)
-        return form and (form[0], self.factor * form[1], self.scale * form[2])
+        return form and SoftmaxForm(form.logits, self.factor * form.mass, self.scale * form.scale)
 
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
         return self.factor * self.inner.infimum(y, weight) + self._of_targets(y, weight)

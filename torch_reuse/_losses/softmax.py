@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,18 +10,9 @@ from torch import Tensor, nn
 from torch_reuse import _kernels
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._kernels import formulas, softmax
-from torch_reuse._kernels.elementary import NARROW_TAIL
 from torch_reuse._kernels.formulas import KernelForm
 from torch_reuse._losses.loss import Derivatives, Loss, per_output, wide_sum
-
-_WIDE_TAIL = 10 * NARROW_TAIL
-
-
-def _exponentials(below: Tensor, factors: int = 1) -> Tensor:
-    """``exp(below)``, or 0 where a product of that many such factors would be negligible."""
-    tail = (_WIDE_TAIL if below.dtype == torch.float64 else NARROW_TAIL) / factors
-    terms = below.clamp(min=tail - 1).exp_() if below.is_cpu else below.exp()  # denormals are slow
-    return torch.threshold_(terms, math.exp(tail), 0.0)
+from torch_reuse._losses.softmax_hessian import SoftmaxForm, exponentials
 
 
 class Softmax(Loss, criterion=nn.CrossEntropyLoss):
@@ -99,10 +88,8 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
             return KernelForm(formulas.probabilities().address, 0.0, torch.zeros_like(mass), mass)
         return KernelForm(None, 0.0, y[:, None].clamp(0, self.classes - 1), mass)
 
-    def softmax_form(
-        self, z: Tensor, y: Tensor, weight: Tensor | None
-    ) -> tuple[Tensor, Tensor, float]:
-        return z, self._mass(y, weight), 1.0
+    def softmax_form(self, z: Tensor, y: Tensor, weight: Tensor | None) -> SoftmaxForm:
+        return SoftmaxForm(z, self._mass(y, weight))
 
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
         if self._is_hard(y):
@@ -131,7 +118,7 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
             return Derivatives(total, total, stack[0], stack[1] if curvature else None)
         largest, top = z.max(1, keepdim=True)
         below = z - largest
-        terms = _exponentials(below)
+        terms = exponentials(below)
         # The largest term is 1. Summing the rest apart keeps 1 - p accurate where p is nearly 1.
         rest = terms.scatter(1, top, 0.0).sum(1, keepdim=True)
         p, log_p = terms.div_(1 + rest), below.sub_(rest.log1p())
@@ -155,17 +142,3 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
         log_p = z.log_softmax(0)
         expected = log_p.exp().mul_(observed.sum())
         return torch.cat([-(observed @ log_p)[None], expected - observed, expected])
-
-    def hessian(
-        self, z: Tensor, y: Tensor, weight: Tensor | None, diagonal: Tensor
-    ) -> Callable[[Tensor], Tensor]:
-        largest, top = z.max(1, keepdim=True)
-        p = _exponentials(z - largest, factors=2)
-        p /= p.sum(1, keepdim=True)
-        expected = p * self._mass(y, weight).to(p.dtype)
-
-        def multiply(change: Tensor) -> Tensor:
-            change = change - change.gather(1, top)  # or a p near 1 would cancel the others' share
-            return expected * (change - (p * change).sum(1, keepdim=True))
-
-        return multiply

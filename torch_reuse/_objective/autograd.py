@@ -14,7 +14,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch_reuse._data.batch import Batch
 from torch_reuse._losses.loss import Loss
 from torch_reuse._model.modules import parameter_names
-from torch_reuse._objective.objective import Linearisation, Objective, Request, Sums, unflatten
+from torch_reuse._objective.objective import Linearisation, Objective, unflatten
+from torch_reuse._objective.passes import Request, Sums
 
 Predict = Callable[[Any, dict[str, Tensor]], Tensor]
 

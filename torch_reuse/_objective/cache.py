@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, cat_columns, row_count, take
-from torch_reuse._losses.pointwise import Elementwise
+from torch_reuse._data.matrices import Matrix
+from torch_reuse._losses.softmax_hessian import SoftmaxForm
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
 
@@ -52,21 +54,27 @@ class Cache:
                 part._replace(weight=share if part.weight is None else part.weight * share)
                 for part, share in zip(parts, relative.split([*map(row_count, parts)]), strict=True)
             ]
-        shift = None
-        if isinstance(objective, LinearObjective):
-            rows = Batch(*(cat_columns(column) for column in zip(*parts, strict=True)))
-            shift = rows.inputs.typical_shift() if sequence is None else None
-            dtype = rows.inputs.arithmetic(False)
-            parts = [rows._replace(inputs=rows.inputs.shifted(shift, dtype))]
+        parts, shift = objective.cached(parts, centre=sequence is None)
         return Cache(objective, parts, typical / divisor, shift, sequence, whole=typical == 1)
 
     def widened(self) -> Cache:
         """The same rows, for arithmetic in float64."""
-        if not isinstance(self.objective, LinearObjective):
-            return self
-        (rows,), wide = self.parts, self.objective.wide
-        rows = rows._replace(inputs=rows.inputs.shifted(None, wide))
-        return Cache(self.objective, [rows], self.scale, self.shift, self.sequence, self.whole)
+        parts = [*map(self.objective.widened, self.parts)]
+        return Cache(self.objective, parts, self.scale, self.shift, self.sequence, self.whole)
+
+    @property
+    def linear(self) -> LinearObjective:
+        """The objective. Like the next two, it is for code that only linear models reach."""
+        return cast(LinearObjective, self.objective)
+
+    @property
+    def batch(self) -> Batch:
+        (rows,) = self.parts
+        return rows
+
+    @property
+    def features(self) -> Matrix:
+        return self.batch.inputs
 
     def every(self, stride: int, first: int = 0) -> Cache:
         """A smaller cache of every ``stride``-th row."""
@@ -122,6 +130,11 @@ class LocalLoss:
             for linear, side, part in zip(self._maps, self._sides, self._derivatives, strict=True)
         ]
 
+    def softmax_form(self, dtype: torch.dtype | None = None) -> SoftmaxForm | None:
+        """For a cache of one part."""
+        (side,) = self._sides
+        return self._loss.softmax_form(self.predictors.to(dtype or self.predictors.dtype), *side)
+
     def _split(self, per_row: Tensor) -> Sequence[Tensor]:
         if len(self._maps) == 1:
             return [per_row]
@@ -141,10 +154,12 @@ class LocalLoss:
 
     def hvp(self, change: Tensor, kept: Tensor | None = None) -> Tensor:
         """The curvature times a vector, with each row counted ``kept`` times if given."""
-        cache, objective = self.cache, self.cache.objective
-        if isinstance(objective, LinearObjective) and isinstance(self._loss, Elementwise):
+        cache = self.cache
+        if not self._loss.couples:
             h = self.curvature if kept is None else self.curvature * kept
-            return objective.hvp(cache.parts[0].inputs, h, change, cache.shift)
+            product = cache.objective.diagonal_hvp(cache.parts[0], h, change, cache.shift)
+            if product is not None:
+                return product
         bent = self.loss_hvp(self.jvp(change))
         return self.vjp(bent if kept is None else bent * kept)
 

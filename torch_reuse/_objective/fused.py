@@ -9,7 +9,7 @@ from torch_reuse._data.batch import Batch
 from torch_reuse._kernels.dense import reads
 from torch_reuse._kernels.fused import Job
 from torch_reuse._losses.loss import Loss
-from torch_reuse._objective.objective import Sums
+from torch_reuse._objective.passes import Sums
 
 
 def can_fuse(loss: Loss, rows: Batch, weights: Tensor) -> bool:

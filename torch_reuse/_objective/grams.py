@@ -16,18 +16,16 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.matrices import Matrix
-from torch_reuse._objective.objective import Gather, Grams, Sums
+from torch_reuse._losses.softmax_hessian import SoftmaxForm
+from torch_reuse._objective.passes import Gather, Grams, Sums
 
 # Rows wait until there are this many for each output, since a matrix takes as long to read and
 # write as a hundred of them take to multiply. They never take more than so many bytes.
 _ENOUGH_ROWS, WAITING_BYTES = 400, 192 << 20
 # Multiples of the golden ratio, in 24 bits, spread evenly over any run of rows.
 _GOLDEN, _PERIOD = 10368889, 1 << 24
-_LEAST_LOGIT = -25.0
 _STACKED_VALUES = 1 << 22  # in one batched product
 KEYS = "grams", "gram_columns", "gram_totals"
-
-SoftmaxForm = tuple[Tensor, Tensor, float]
 
 
 @dataclass(frozen=True)
@@ -67,20 +65,6 @@ class Packing:
         return full.view(-1, self.width, self.width)
 
 
-def probabilities(logits: Tensor) -> Tensor:
-    """One class a row. None is so small that products of them are denormal, and so slow."""
-    terms = (logits.T - logits.T.amax(0)).clamp_(min=_LEAST_LOGIT).exp_()
-    return terms.div_(terms.sum(0))
-
-
-def _along(mixtures: Tensor, softmax: SoftmaxForm) -> Tensor:
-    """Each row's curvature along each mixture: its variance under the row's probabilities."""
-    logits, mass, _ = softmax
-    p = probabilities(logits)
-    first, second = (torch.cat([mixtures, mixtures**2]).to(p.dtype) @ p).chunk(2)
-    return (second - first**2) * mass.T
-
-
 class Entries(NamedTuple):
     outputs: Tensor
     rows: Tensor
@@ -114,7 +98,7 @@ class GramSums(dict[str, Tensor]):
         by_output, levels = curvature.T, self._gather.levels.to(curvature.dtype)
         if len(mixtures := self._gather.mixtures):
             assert softmax is not None
-            by_output = torch.cat([by_output, _along(mixtures, softmax).to(levels.dtype)])
+            by_output = torch.cat([by_output, softmax.hessian().along(mixtures).to(levels.dtype)])
         steps = self._seen + 1 + torch.arange(len(curvature), device=levels.device)
         draws = (steps * _GOLDEN % _PERIOD).to(levels.dtype) / _PERIOD
         outputs, rows = (by_output > levels[:, None] * draws).nonzero().T

@@ -1,29 +1,19 @@
-"""The tuned path: one linear layer, with closed-form gradients and fused CPU kernels."""
+"""The passes of a linear model, with closed-form gradients and fused CPU kernels."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
-from torch_reuse._data.matrices import Matrix, as_matrix
-from torch_reuse._losses.loss import Loss
-from torch_reuse._model.head import Head
+from torch_reuse._data.matrices import Matrix
 from torch_reuse._objective import second_order
+from torch_reuse._objective.affine import AffineObjective
 from torch_reuse._objective.fused import add_fused, can_fuse, needs_copy
 from torch_reuse._objective.grams import GramSums
-from torch_reuse._objective.objective import (
-    MOMENTS,
-    Evaluation,
-    Linearisation,
-    Moments,
-    Objective,
-    Request,
-    Sums,
-)
+from torch_reuse._objective.passes import MOMENTS, Evaluation, Moments, Request, Sums
 
 # A CPU block stays in cache between the product that reads it and the one that reads it again.
 _CPU_BLOCK_VALUES = 1 << 21
@@ -31,62 +21,7 @@ _DEVICE_BLOCK_VALUES = 1 << 26
 _COPIES = 8  # of a block's predictors, which the loss and its derivatives hold at once
 
 
-class LinearObjective(Objective):
-    """The point holds the weights in the order they are stored, then the bias if it is trained."""
-
-    def __init__(self, head: Head, loss: Loss) -> None:
-        super().__init__(head.parameters, loss, head.outputs)
-        self.head, self.width, self.convex = head, head.width, loss.convex
-        self.has_bias = head.has_bias
-        self.fixed_bias = self.zeros(self.outputs)
-        if head.fixed_bias is not None:
-            self.fixed_bias += head.fixed_bias
-
-    def split(self, point: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Like :meth:`join`, it also takes a stack of points."""
-        count = self.outputs * self.width
-        flat, bias = point[..., :count], point[..., count:] if self.has_bias else None
-        if self.head.transposed:
-            return flat.view(*point.shape[:-1], self.width, self.outputs).mT, bias
-        return flat.view(*point.shape[:-1], self.outputs, self.width), bias
-
-    def join(self, weights: Tensor, bias: Tensor | None) -> Tensor:
-        flat = (weights.mT if self.head.transposed else weights).flatten(-2).to(self.wide)
-        return torch.cat([flat, bias], -1) if self.has_bias and bias is not None else flat
-
-    def representable(self, point: Tensor, moments: Moments | None = None) -> Tensor:
-        rounded = super().representable(point)
-        if moments is None or not self.has_bias or self.dtype == self.wide:
-            return rounded
-        # The bias absorbs the weights' rounding, which large column means would amplify.
-        (weights, bias), kept = self.split(point), self.split(rounded)[0]
-        assert bias is not None
-        return super().representable(
-            self.join(kept, bias + ((weights - kept) * moments.mean).sum(1))
-        )
-
-    def _encode_inputs(self, inputs: Any) -> Matrix:
-        return as_matrix(self.head.features(inputs))
-
-    def _shifted_point(
-        self, point: Tensor, shift: Tensor | None, base: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        weights, bias = self.split(point)
-        bias = bias if bias is not None else self.zeros(self.outputs) if base is None else base
-        return weights, bias if shift is None else bias + weights @ shift.to(self.wide)
-
-    def _unshifted_gradient(self, weights: Tensor, bias: Tensor, shift: Tensor | None) -> Tensor:
-        if self.loss.shift_invariant:  # the classes' gradients sum to zero, but for rounding
-            weights = weights.to(self.wide)
-            weights, bias = weights - weights.mean(0), bias - bias.mean()
-        return self.join(weights if shift is None else weights + bias[:, None] * shift, bias)
-
-    def _predict(self, x: Matrix, weights: Tensor, bias: Tensor, offset: Tensor | None) -> Tensor:
-        z = x.matmul(weights)
-        # Softmax has many outputs and no large constant; other losses may have either.
-        z = z + (bias.to(z.dtype) if self.loss.shift_invariant else bias)
-        return z if offset is None else z + offset.to(z.dtype)
-
+class LinearObjective(AffineObjective):
     def new_sums(self, request: Request) -> Sums:
         sums = super().new_sums(request)
         depth = 3 if request.detail >= MOMENTS else 1
@@ -171,21 +106,3 @@ class LinearObjective(Objective):
         # Rounding errors of single rows mostly cancel in a float64 sum.
         narrow = torch.finfo(dtype).eps / 4 if self.loss.dtype != torch.float32 else 1e-6
         return max(narrow, 16 * torch.finfo(self.wide).eps)
-
-    def hvp(self, x: Matrix, curvature: Tensor, change: Tensor, shift: Tensor | None) -> Tensor:
-        """For a loss that does not couple its outputs. ``x`` has had ``shift`` subtracted."""
-        columns, r = x.round_trip(*self._shifted_point(change, shift, None), curvature)
-        return self._unshifted_gradient(columns, r.sum(0, dtype=self.wide), shift)
-
-    def linearise(self, rows: Batch, point: Tensor, shift: Tensor | None) -> Linearisation:
-        x = rows.inputs
-
-        def jvp(change: Tensor) -> Tensor:
-            return self._predict(x, *self._shifted_point(change, shift, None), None)
-
-        def vjp(r: Tensor) -> Tensor:
-            totals = r.sum(0, dtype=self.wide)
-            return self._unshifted_gradient(x.rmatmul(r), totals, shift)
-
-        z = self._predict(x, *self._shifted_point(point, shift, self.fixed_bias), rows.offset)
-        return Linearisation(z, jvp, vjp)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -14,134 +13,10 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch, move, take
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._losses.loss import Loss
-
-# How much curvature a pass gathers besides the gradient.
-GRADIENT, MOMENTS = range(2)
+from torch_reuse._objective.passes import Evaluation, Moments, Request, Sums
 
 # Outputs evaluated at a time: what stays in a CPU's cache, and what keeps another device busy.
 _CONSTANT_BLOCK_VALUES = 1 << 16, 1 << 22
-
-Sums = dict[str, Tensor]
-
-
-@dataclass(frozen=True)
-class Newton:
-    """Asks a pass over a linear model for its Hessian, or for the duality gap of a step.
-
-    Attributes:
-        whole: for all parameters, and not the bias alone.
-        earlier: steps whose saturated entries count as linear (``duality.py``).
-        step: the step to test, or None to gather the Hessian.
-        design: also factor the features themselves.
-    """
-
-    whole: bool = True
-    earlier: tuple[Tensor, ...] = ()
-    step: Tensor | None = None
-    design: bool = False
-
-
-@dataclass(frozen=True)
-class SecondOrder:
-    """The answer to :class:`Newton`.
-
-    Attributes:
-        gradient: of the loss, with the rows' dual values as their residuals.
-        magnitude: the same sums of absolute values, which set their rounding errors.
-        saturated: how many entries the step saturated.
-        gap, infimum: the rows' Fenchel-Young gap, and a lower bound on the loss.
-        root, design: square roots of the Hessian's blocks, and of the features' Gram matrix.
-    """
-
-    gradient: Tensor
-    magnitude: Tensor
-    saturated: int
-    gap: float
-    infimum: float
-    root: Tensor | None
-    design: Tensor | None
-
-
-@dataclass(frozen=True)
-class Gather:
-    """Asks a pass over a linear model for a Gram matrix of each output (``grams.py``).
-
-    Attributes:
-        mixtures: of a softmax's classes, one a row. Each gets a matrix too, after the outputs.
-        levels: for each matrix, the curvature from which a row is sure to be kept.
-        centres: for each matrix, about the columns' means, so that large ones cost no precision.
-    """
-
-    mixtures: Tensor
-    levels: Tensor
-    centres: Tensor
-
-
-@dataclass(frozen=True)
-class Grams:
-    """The answer to :class:`Gather`: each matrix's curvature, and the columns' moments under it.
-
-    Attributes:
-        packed: the second moments, about the centres.
-        offsets: of the means from the centres.
-    """
-
-    request: Gather
-    total: Tensor
-    packed: Tensor
-    offsets: Tensor
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the next pass should compute.
-
-    Attributes:
-        point: the parameters.
-        detail: GRADIENT or MOMENTS.
-        precise: compute in float64 even if the data is narrower.
-        constant: also evaluate the loss at this output, the same for every row.
-        shift: subtracted from the features first, so that large means cost no precision.
-        draw: the solver will start a new sub-problem after this pass.
-    """
-
-    point: Tensor
-    detail: int = GRADIENT
-    precise: bool = False
-    constant: Tensor | None = None
-    shift: Tensor | None = None
-    draw: bool = True
-    newton: Newton | None = None
-    gather: Gather | None = None
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Each output's exact curvature: its total, and the columns' means and spreads under it."""
-
-    total: Tensor
-    mean: Tensor
-    spread: Tensor
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """The loss, without any penalty, over all the data.
-
-    Attributes:
-        rounding: about the rounding error of ``loss``.
-        divisor: turns sums over rows into the objective's scale.
-        at_constant: the loss, gradient and diagonal curvature at the requested constant output.
-    """
-
-    loss: float
-    rounding: float
-    gradient: Tensor
-    divisor: float
-    moments: Moments | None = None
-    at_constant: tuple[float, Tensor, Tensor] | None = None
-    second_order: SecondOrder | None = None
-    grams: Grams | None = None
 
 
 class Linearisation(NamedTuple):
@@ -163,9 +38,24 @@ def unflatten(point: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
 
 
 class Objective(ABC):
-    """Turns batches into encoded rows, and sums the loss and its derivatives over them."""
+    """Turns batches into encoded rows, and sums the loss and its derivatives over them.
 
-    convex = False
+    The defaults are those of a model about which nothing is known.
+
+    Attributes:
+        convex: whether it is known to be, which only a linear model is.
+        width: how many columns of features the weights multiply, or 0.
+        has_bias: whether the last parameters add a constant to each output.
+        fixed_bias: the output when all parameters are zero, if that is the same for every row.
+        transposed: whether the weights are stored with one row a column of features.
+        most_cached_rows: beyond these, products with the cache cost more than they save.
+        rank, ranks: this process's place among those that share the passes, and their number.
+    """
+
+    convex = has_bias = transposed = False
+    width, rank, ranks = 0, 0, 1
+    fixed_bias: Tensor | None = None
+    most_cached_rows: float = 4096
 
     def __init__(self, parameters: Sequence[Tensor], loss: Loss, outputs: int) -> None:
         self.parameters, self.loss, self.outputs = list(parameters), loss, outputs
@@ -178,12 +68,35 @@ class Objective(ABC):
         """Whether the curvature is the same at every point."""
         return self.convex and self.loss.quadratic
 
+    @property
+    def constant_input(self) -> float:
+        """What a bias multiplies. A network is taken to have one."""
+        return float(self.has_bias or not self.width)
+
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.wide, device=self.device)
 
     def representable(self, point: Tensor, moments: Moments | None = None) -> Tensor:
         """The point as the model would store it."""
         return point.to(self.dtype).to(self.wide)
+
+    def constant_model(self, output: Tensor) -> Tensor | None:
+        """The point at which every row has this output, if one is known."""
+        return None
+
+    def cached(self, parts: Sequence[Batch], centre: bool) -> tuple[list[Batch], Tensor | None]:
+        """Encoded rows in the form to keep them in, and what was subtracted from their features."""
+        return list(parts), None
+
+    def widened(self, rows: Batch) -> Batch:
+        """The same encoded rows, for arithmetic in float64 where the model allows."""
+        return rows
+
+    def diagonal_hvp(
+        self, rows: Batch, curvature: Tensor, change: Tensor, shift: Tensor | None
+    ) -> Tensor | None:
+        """A shortcut for ``vjp(curvature * jvp(change))``, if there is one."""
+        return None
 
     def encode(self, batch: Batch) -> Batch:
         """Rows on the parameters' device, in the shapes that the other methods expect."""
@@ -229,8 +142,7 @@ class Objective(ABC):
             z = constant.expand(len(y), -1) if offset is None else constant + offset
             total, _, residual, curvature = self.loss.derivatives(z, y, weight, True)
             assert curvature is not None
-            if self.loss.shift_invariant:  # with p in place of p(1 - p), a Newton step is exact
-                curvature = curvature / (1 - z.softmax(1)).clamp(min=1e-12)
+            curvature = self.loss.constant_curvature(z, curvature)
             sums += torch.cat([total[None], residual.sum(0), curvature.sum(0)])
         return sums
 

@@ -6,44 +6,34 @@ as many digits as a Gram matrix would. Its columns are each output's weights, th
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._losses.duality import Dual
-from torch_reuse._objective.objective import Newton, SecondOrder, Sums
-
-if TYPE_CHECKING:
-    from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._objective.affine import AffineObjective
+from torch_reuse._objective.passes import Newton, SecondOrder, Sums
 
 _BLOCK_VALUES = 1 << 19  # stays in cache
 
 
-def block_shape(objective: LinearObjective, whole: bool = True) -> tuple[int, int]:
+def block_shape(objective: AffineObjective, whole: bool = True) -> tuple[int, int]:
     """The number and size of the Hessian's diagonal blocks. Only softmax couples its outputs."""
-    blocks = 1 if objective.loss.shift_invariant else objective.outputs
+    blocks = objective.loss.independent_sets(objective.outputs)
     return blocks, objective.outputs // blocks * (whole * objective.width + objective.has_bias)
 
 
-def _slot() -> tuple[int, int]:
-    """Roots do not add up over ranks as sums do, so each rank fills a slot of its own."""
-    running = dist.is_available() and dist.is_initialized()
-    return (dist.get_rank(), dist.get_world_size()) if running else (0, 1)
-
-
-def new_sums(objective: LinearObjective, newton: Newton) -> Sums:
+def new_sums(objective: AffineObjective, newton: Newton) -> Sums:
     sums = {"dual": objective.zeros(2, objective.size), "dual_scalars": objective.zeros(3)}
     blocks, size = block_shape(objective, newton.whole)
     if newton.step is None and newton.whole:
-        sums["root"] = objective.zeros(_slot()[1], blocks, size, size)
+        # Roots do not add up over ranks as sums do, so each rank fills a slot of its own.
+        sums["root"] = objective.zeros(objective.ranks, blocks, size, size)
     elif newton.step is None:
         sums["bias_hessian"] = objective.zeros(blocks, size, size)
     if newton.design:
         columns = objective.width + objective.has_bias
-        sums["design"] = objective.zeros(_slot()[1], 1, columns, columns)
+        sums["design"] = objective.zeros(objective.ranks, 1, columns, columns)
     return sums
 
 
@@ -51,11 +41,11 @@ def _triangle(*stacked: Tensor) -> Tensor:
     return torch.linalg.qr(torch.cat(stacked, -2), mode="r").R
 
 
-def _add_rows(slots: Tensor, rows: Tensor) -> None:
-    slots[_slot()[0]] = _triangle(slots[_slot()[0]], rows)
+def _add_rows(root: Tensor, rows: Tensor) -> None:
+    root.copy_(_triangle(root, rows))
 
 
-def add(objective: LinearObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch) -> None:
+def add(objective: AffineObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch) -> None:
     blocks, size = block_shape(objective, newton.whole)
     values = objective.outputs * (size if "root" in sums else 1) + rows.inputs.stored_per_row
     count = max(int(_BLOCK_VALUES / values), 4 * size * blocks // objective.outputs, 1)
@@ -64,7 +54,7 @@ def add(objective: LinearObjective, sums: Sums, newton: Newton, point: Tensor, r
 
 
 def _add_block(
-    objective: LinearObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch
+    objective: AffineObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch
 ) -> None:
     loss, x = objective.loss, rows.inputs.shifted(None, objective.wide)
     z, jvp, _ = objective.linearise(rows._replace(inputs=x), point, None)
@@ -90,10 +80,10 @@ def _add_block(
     dense = torch.cat([dense, torch.ones_like(dense[:, :1])], 1) if objective.has_bias else dense
     if "root" in sums:
         roots = dual.roots()[..., None] * dense[:, None, None, :]
-        _add_rows(sums["root"], roots.flatten(3).flatten(1, 2))
+        _add_rows(sums["root"][objective.rank], roots.flatten(3).flatten(1, 2))
     if "design" in sums:
         counted = torch.as_tensor(loss.row_mass(rows.targets), device=dense.device) > 0
-        _add_rows(sums["design"], (dense * counted.reshape(-1, 1))[None])
+        _add_rows(sums["design"][objective.rank], (dense * counted.reshape(-1, 1))[None])
 
 
 def finish(sums: Sums, divisor: float) -> SecondOrder:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -18,12 +17,13 @@ from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.mistakes import check_model
 from torch_reuse._fit.parameters import Groups, assign
 from torch_reuse._fit.penalties import column_options
+from torch_reuse._fit.report import warn_unless_converged
 from torch_reuse._fit.settings import Settings
 from torch_reuse._monitor import log_path, path_bar, summary_writer
 from torch_reuse._objective.objective import unflatten
 from torch_reuse._path.schedule import Path
 from torch_reuse._path.scores import Score, Scorer
-from torch_reuse.framework._result import ConvergenceWarning, Result
+from torch_reuse.framework._result import Result, Status
 
 
 @dataclass(frozen=True)
@@ -194,14 +194,11 @@ def _by_name(model: nn.Module, trained: Sequence[Tensor], point: Tensor) -> dict
 def _warn_unless_converged(path: PathResult) -> None:
     failed = [index for index, result in enumerate(path.results) if not result.converged]
     if failed:
-        first, status = failed[0], path.results[failed[0]].status
-        advice = "Raise max_passes or cache_size." if status == "max_passes" else status.advice
-        warnings.warn(
+        first, advice = failed[0], {Status.MAX_PASSES: "Raise max_passes or cache_size."}
+        preface = (
             f"{len(failed)} of {len(path.results)} fits did not converge, first that with "
-            f"weight_decay={path.weight_decays[first]:g} and l1={path.l1s[first]:g} ({status}). "
-            + f"{advice} {path.results[first].diagnosis}".strip(),
-            ConvergenceWarning,
-            stacklevel=3,
+            f"weight_decay={path.weight_decays[first]:g} and l1={path.l1s[first]:g}. "
         )
-    for diagnosis in {result.diagnosis for result in path.results if result.converged} - {""}:
-        warnings.warn(diagnosis, stacklevel=3)
+        warn_unless_converged(path.results[first], preface, advice)
+    for result in {one.diagnosis: one for one in path.results if one.converged}.values():
+        warn_unless_converged(result)

@@ -7,19 +7,21 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch
-from torch_reuse._data.devices import free_memory
 from torch_reuse._fit.fit import Fit, make_passes
-from torch_reuse._fit.gram_path import GramPath
 from torch_reuse._fit.parameters import Parameters
 from torch_reuse._fit.penalties import as_penalty
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.objective import MOMENTS, Evaluation, Request
+from torch_reuse._objective.passes import MOMENTS, Evaluation, Request
 from torch_reuse._penalties.penalty import Penalty
-from torch_reuse._solver.costs import METRIC_BYTES, Budget
+from torch_reuse._solver import memory
+from torch_reuse._solver.costs import Budget
+from torch_reuse._solver.gram.equations import NormalEquations
+from torch_reuse._solver.gram.solver import GramSolver, solve_all
 from torch_reuse._solver.metric import gathered
 from torch_reuse.framework._result import Result
 
@@ -40,7 +42,7 @@ class _Start:
 class Path:
     """Keeps a few fits in flight. When one ends, the next starts from the best point known.
 
-    Under squared loss, those that :class:`GramPath` can solve never take off.
+    Under squared loss, those that :class:`GramSolver` can solve never take off.
     """
 
     def __init__(self, shared: Fit, max_passes: int, fits: int) -> None:
@@ -52,8 +54,13 @@ class Path:
         self._starts = {-1: _Start(*shared.first_pass(self._gather))}
 
     @cached_property
-    def _gram(self) -> GramPath | None:
-        return GramPath.if_it_pays(self._shared.problem, self._fits, self._shared.settings.tol)
+    def _gram(self) -> NormalEquations | None:
+        problem = self._shared.problem
+        objective = cast(LinearObjective, problem.objective)
+        sample = objective.encode(problem.sample)
+        if not NormalEquations.pay(objective, sample, self._fits):
+            return None
+        return NormalEquations(objective, sample, self._shared.settings.tol)
 
     def _gather(self, _: Batch, rows: Batch | None) -> None:
         if self._gram is not None and rows is not None:
@@ -66,14 +73,15 @@ class Path:
     def solve(
         self, penalties: Sequence[Parameters], order: Sequence[int], on_end: Callable[[], object]
     ) -> tuple[tuple[Tensor, ...], tuple[Result, ...]]:
-        waiting, in_order = [], (self._penalty(penalties[index]) for index in order)
-        answers = self._gram.solve(in_order) if self._gram else [None] * len(order)
-        for index, found in zip(order, answers, strict=True):
-            if found:
-                self._ended[index] = found
+        waiting, in_order = [*order], (self._penalty(penalties[index]) for index in order)
+        states = solve_all(self._gram, in_order, self._starts[-1].request) if self._gram else ()
+        for index, state in zip(order, states, strict=False):
+            if not state.gives_way:
+                fit = self._copy(penalties[index])
+                fit.take(GramSolver.report(state))
+                self._ended[index] = state.request.point, fit.result()
+                waiting.remove(index)
                 on_end()
-            else:
-                waiting.append(index)
         self._iterate(penalties, waiting, on_end)
         points, results = zip(*(self._ended[index] for index in sorted(order)), strict=True)
         return points, results
@@ -123,15 +131,14 @@ class Path:
 
         def count() -> int:
             (cache,) = shared.loop.sample()
-            width = objective.size // objective.outputs
-            metric = min(3 * 8 * objective.outputs * width**2, 2 * METRIC_BYTES)
-            if isinstance(objective, LinearObjective):
-                metric += gathered.memory(Budget(cache, sum(shared.problem.sizes)))
-            vectors = 8 * (60 * objective.size + 12 * cache.rows * objective.outputs)
-            # A solver that moves to float64 makes its own copy of the cache.
-            rows = 2 * sum(getattr(part.inputs, "nbytes", 0) for part in cache.parts)
-            budget = min(_SOLVERS_BYTES, (free_memory(objective.device) or math.inf) / 2)
-            return max(1, min(_MOST_IN_FLIGHT, int(budget / (metric + vectors + rows))))
+            rows, sample = sum(shared.problem.sizes), objective.encode(shared.problem.sample)
+            each = memory.of_solver(objective) + cache.rows * memory.per_cached_row(
+                objective, sample
+            )
+            if objective.width and gathered.pays(Budget(cache, rows)):
+                each += memory.of_gathering(objective, rows)
+            budget = min(_SOLVERS_BYTES, shared.problem.memory / 2)
+            return max(1, min(_MOST_IN_FLIGHT, int(budget / each)))
 
         def read_in_place() -> bool:
             source = shared.problem.source
@@ -140,10 +147,14 @@ class Path:
 
         return 1 if all(shared.ranks.each(read_in_place)) else shared.ranks.lead(count)
 
+    def _copy(self, parameters: Parameters) -> Fit:
+        """It shares the problem, the sampler and the cache, and has its own solver."""
+        fit = copy.copy(self._shared)
+        fit.parameters, fit.history = parameters, []
+        return fit
+
     def _launch(self, index: int) -> None:
-        # A shallow copy shares the problem, the sampler and the cache, and has its own solver.
-        fit = self._flying[index] = copy.copy(self._shared)
-        fit.parameters, fit.history = self._penalties[index], []
+        fit = self._flying[index] = self._copy(self._penalties[index])
         penalty = self._penalty(fit.parameters)
         start = min(
             self._starts.values(),

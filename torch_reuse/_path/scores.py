@@ -15,7 +15,6 @@ from torch_reuse._data.batch import Batch, Unpack, row_count, take
 from torch_reuse._data.sources import open_source
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.problem import Problem
-from torch_reuse._objective.linear import LinearObjective
 from torch_reuse.framework import Queries
 
 Score = Callable[..., Any]
@@ -67,9 +66,7 @@ class Scorer:
         objective = self._training.objective
         with _blaming_validation():
             for block in self._blocks:
-                rows = objective.encode(block)
-                if isinstance(objective, LinearObjective):
-                    rows = rows._replace(inputs=rows.inputs.shifted(None, objective.wide))
+                rows = objective.widened(objective.encode(block))
                 yield block, rows, [objective.linearise(rows, point, None).z for point in points]
 
     def scores(self, points: Sequence[Tensor]) -> tuple[float, ...]:

@@ -17,7 +17,6 @@ class ElasticNet(Penalty):
     """Adds ``sum(slopes * abs(x))``."""
 
     slopes: Tensor
-    smooth = False
 
     @property
     def l1(self) -> Tensor | None:
@@ -106,7 +105,6 @@ class GroupLasso(Penalty):
 
     groups: Tensor
     strengths: Tensor
-    smooth = False
 
     def _sums(self, values: Tensor) -> Tensor:
         # Unlike index_add_, this adds in a fixed order on CUDA.

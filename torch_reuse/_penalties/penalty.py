@@ -14,7 +14,11 @@ class Penalty:
     """``sum(l2 * x**2) / 2``. A subclass adds a term, and overrides all that depends on it."""
 
     l2: Tensor
-    smooth = True
+
+    @property
+    def smooth(self) -> bool:
+        """Whether there is no term. One with a term gets the solvers that allow for kinks."""
+        return type(self).term is Penalty.term
 
     @property
     def l1(self) -> Tensor | None:

@@ -6,12 +6,12 @@ In the paper's notation, one outer step is
     x = x + noise
     y = extrapolate(x)
 
-The solver reads no data. Its state asks for a pass and :meth:`APP.step` takes that pass in, so a
-user's epochs and ``solve()`` drive it alike. ``default.py`` and ``paper.py`` choose the parts.
+``choice.py`` and ``paper/parts.py`` choose the parts.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -19,21 +19,24 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import Cache
-from torch_reuse._objective.objective import MOMENTS, Evaluation, Newton, Objective
+from torch_reuse._objective.objective import Objective
+from torch_reuse._objective.passes import MOMENTS, Evaluation
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.baseline import Baseline
 from torch_reuse._solver.metric.proximal import ProximalTerm
+from torch_reuse._solver.solver import Report, Solver
 from torch_reuse._solver.state import Iterate, Purpose, State
 from torch_reuse._solver.steps.acceptance import Acceptance, is_better
 from torch_reuse._solver.steps.extrapolation import Extrapolation
 from torch_reuse._solver.steps.svrg import SVRG
 from torch_reuse._solver.stopping.rule import Stopping
 from torch_reuse._solver.view import CacheView, Memo
+from torch_reuse.framework._result import Status
 
 
 @dataclass(frozen=True)
-class APP:
-    """Holds nothing that changes: all progress is in the :class:`State` that it is given."""
+class APP(Solver[State]):
+    name, state_type = "app", State
 
     objective: Objective
     penalty: Penalty
@@ -49,7 +52,6 @@ class APP:
         return self._views.get(CacheView, cache, state.request.precise)
 
     def step(self, state: State, evaluation: Evaluation, cache: Cache) -> State:
-        """Take in the requested pass, then finish or request another."""
         view, previous = self.view(state, cache), state.best
         trial = Iterate.of(state.request.point, evaluation, self.penalty)
         state = self._record(state, trial, evaluation, view)
@@ -89,7 +91,38 @@ class APP:
             state, point = self.extrapolation.advance(state, anchor, self.noise(state, point))
         return self._try(state, point, view)
 
-    def best(self, state: State, trial: Iterate) -> Iterate:
+    def report(self, state: State, cache: Cache) -> Report:
+        best, bound, view = state.incumbent, self.stopping.bound(state), self.view(state, cache)
+        converged = state.status is Status.CONVERGED
+        scale = self.stopping.scale(state, view) if converged else state.gain
+
+        def relative(gap: float) -> float:
+            return gap / scale if scale > 0 and gap >= 0 else 0.0 if converged else math.inf
+
+        return Report(
+            state.request,
+            best.point,
+            state.status,
+            best.value,
+            best.slope,
+            relative(state.gap),
+            None if bound is None else relative(bound),
+            self.metric.weight(state, view),
+            certified=converged
+            and bound is not None
+            and bound <= self.stopping.target(state, view),
+            solver=self.name,
+        )
+
+    def interrupted(self, state: State, evaluation: Evaluation) -> Report:
+        best = self._best(state, Iterate.of(state.request.point, evaluation, self.penalty))
+        return Report(state.request, best.point, objective=best.value, solver=self.name)
+
+    def loss_gradient(self, state: State) -> Tensor | None:
+        best = state.best
+        return None if best is None else best.gradient - self.penalty.l2 * best.point
+
+    def _best(self, state: State, trial: Iterate) -> Iterate:
         """The point that the model should hold, now that ``trial`` has been evaluated."""
         if state.best is None or state.purpose == "repeat":
             return trial
@@ -99,7 +132,7 @@ class APP:
     def _record(
         self, state: State, trial: Iterate, evaluation: Evaluation, view: CacheView
     ) -> State:
-        best = self.best(state, trial)
+        best = self._best(state, trial)
         baseline = state.baseline or Baseline.from_cache(view, self.penalty, trial.point)
         baseline = baseline.observe(evaluation, best.value)
         # The same point may come out a little higher in other arithmetic.
@@ -131,6 +164,6 @@ class APP:
             constant=baseline.request,
             shift=view.shift(state.request.shift),
             draw=state.epoch == 0,
-            newton=Newton() if state.exact else None,
+            newton=self.metric.newton,
         )
         return replace(state, request=request, purpose=purpose, baseline=baseline)

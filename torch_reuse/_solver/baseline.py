@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.objective import Evaluation, Objective
+from torch_reuse._objective.objective import Objective
+from torch_reuse._objective.passes import Evaluation
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.view import CacheView
@@ -42,21 +42,21 @@ class Baseline:
     @staticmethod
     def from_cache(view: CacheView, penalty: Penalty, point: Tensor) -> Baseline:
         objective = view.cache.objective
-        if not (isinstance(objective, LinearObjective) and objective.has_bias):
-            output = getattr(objective, "fixed_bias", None)
+        if not objective.has_bias:
+            output = objective.fixed_bias
             output = _mean_output(view, point) if output is None else output
             return Baseline(output, output, None)
         few = view.cache.every(-(-view.cache.rows // tuning.BASELINE_ROWS))
         origin, decay = objective.zeros(objective.outputs), float(penalty.l2[-1])
         # A class that the cache missed would otherwise send its output to minus infinity.
         prior = tuning.BASELINE_PRIOR * few.scale if objective.loss.classifies else 0.0
-        if few.parts[0].offset is not None:
-            origin -= few.parts[0].offset.sort(0).values[few.rows // 2]
-            origin -= origin.mean() if objective.loss.shift_invariant else 0
+        if few.batch.offset is not None:
+            median = few.batch.offset.sort(0).values[few.rows // 2]
+            origin = objective.loss.without_shift(origin - median)
         rough = Baseline(origin, origin, decay + prior, objective.loss.shift_invariant)
         for _ in range(tuning.MOST_TRIALS):
             assert rough.trial is not None
-            terms = few.scale * objective.constant_terms(rough.trial, few.parts[0])
+            terms = few.scale * objective.constant_terms(rough.trial, few.batch)
             rough = rough._step(terms[0], *terms[1:].reshape(2, -1))
             if rough.slack <= tuning.ROUGH_BASELINE * abs(rough.value) < math.inf:
                 break
@@ -105,15 +105,13 @@ class Baseline:
 
     def following(self, view: CacheView, point: Tensor) -> Baseline:
         """A model that is not linear has no bias to fit alone, so its mean output stands in."""
-        linear = isinstance(view.cache.objective, LinearObjective)
-        return self if linear else replace(self, trial=_mean_output(view, point))
+        known = view.cache.objective.fixed_bias is not None
+        return self if known else replace(self, trial=_mean_output(view, point))
 
     def point(self, objective: Objective, penalty: Penalty) -> Tensor | None:
         """The parameters that give the constant, if the model is linear."""
-        if not isinstance(objective, LinearObjective):
-            return None
-        weights = objective.zeros(objective.outputs, objective.width)
-        return objective.representable(penalty.project(objective.join(weights, self.best)))
+        point = objective.constant_model(self.best)
+        return None if point is None else objective.representable(penalty.project(point))
 
     def scale(self, objective: float) -> float:
         """How far ``objective`` lies below the baseline, or 0 while that is unknown."""

@@ -1,4 +1,4 @@
-"""All that the solver remembers between passes. A checkpoint stores these records by field name."""
+"""All that APP remembers between passes."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_reuse._objective.objective import Evaluation, Grams, Moments, Request
+from torch_reuse._objective.passes import Evaluation, Grams, Moments
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.baseline import Baseline
+from torch_reuse._solver.solver import SolverState
 from torch_reuse._solver.steps.lbfgs import Pairs
-from torch_reuse.framework._result import Status
 
 # The requested point is the best one again, a better start, the end of a step, or a certificate's.
 Purpose = Literal["repeat", "jump", "step", "certify"]
@@ -62,7 +62,7 @@ class MetricState:
         built_at: where the metric was last built, ``age`` accepted steps ago.
         inflation: the factor by which the paper's backtracking has raised L and λ.
         weights: of the cache and of the metric in the sub-problem, if further inner steps pay.
-        gathers: whether passes gather the metric's blocks. Free memory has a say, and only once.
+        gathers: whether passes gather the metric's blocks. Free memory has a say.
         progress: the relative gap before the pass at ``built_at``.
         rough: the optimum was then so far off that one block for all outputs would do.
     """
@@ -119,21 +119,18 @@ class StoppingState:
 
 
 @dataclass(frozen=True)
-class State:
+class State(SolverState):
     """
     Attributes:
-        request, purpose: the pass that the solver is waiting for, and why.
+        purpose: why the pass is requested.
         best: the point that the model should hold.
         gap: the absolute suboptimality of ``best``, as far as is known.
         ceiling: the objective at the start, which rounding must not creep above.
         failures: rejected steps since the last accepted one.
         epoch: SVRG epochs done on the present sub-problem.
-        exact: the metric is the Hessian of all rows, and does not come from the cache.
     """
 
-    request: Request
     purpose: Purpose = "repeat"
-    status: Status = Status.RUNNING
     passes: int = 0
     best: Iterate | None = None
     baseline: Baseline | None = None
@@ -141,7 +138,6 @@ class State:
     ceiling: float = -math.inf
     failures: int = 0
     epoch: int = 0
-    exact: bool = False
     metric: MetricState | None = None
     history: History = History()
     stopping: StoppingState = StoppingState()
@@ -150,8 +146,11 @@ class State:
         """With changes to ``stopping``."""
         return replace(self, stopping=replace(self.stopping, **changes))
 
+    @property
+    def gathered(self) -> Grams | None:
+        return None if self.metric is None else self.metric.built_at.grams
+
     def with_grams(self, grams: Grams | None) -> State:
-        """With others behind its metric. They are too large to store."""
         if self.metric is None:
             return self
         metric = replace(self.metric, built_at=replace(self.metric.built_at, grams=grams))

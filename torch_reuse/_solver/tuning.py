@@ -1,11 +1,13 @@
-"""The solver's tuning constants. Costs are in passes."""
+"""The solvers' tuning constants, each with its reason. ``memory.py`` has the counts of arrays."""
 
-# The proximal weight λ, as a share of the metric's diagonal.
+import sys
+
+# --- The proximal weight λ, as a share of the metric's diagonal.
 LEAST_PROX = {False: 1e-6, True: 1e-12}  # covers rounding in float32, and in float64
 PROX_PER_ERROR = 0.1  # covers the cache's squared sampling error
 MOST_PROX = 0.3  # more would discard what even a tiny cache knows
 
-# Rebuilding the metric.
+# --- Rebuilding the metric.
 CHEAP_BUILD = 0.1  # at this cost, every step can afford it
 OLDEST_METRIC = 15  # steps; the cache may miss a drift in the other rows
 # Relative gaps. Until the first, the curvature changes too fast for a dear metric to pay. By the
@@ -14,10 +16,11 @@ EARLY_GAP, LATE_GAP = 0.1, 1e-3
 SETTLED_GAP = 1e-4  # relative; from here on the curvature hardly changes
 FORGETTING_DRIFT = {False: 0.5, True: 0.02}  # drops the pairs; an exact metric needs none
 
-# L-BFGS. More pairs saved no passes.
-MOST_PAIRS, PAIRS_BYTES = 20, 128 << 20
+# --- L-BFGS. More pairs saved no passes.
+FEWEST_PAIRS, MOST_PAIRS, PAIRS_BYTES = 3, 20, 128 << 20
+PAIRS_BLOCK_BYTES = 1 << 19, 8 << 20  # copied in the time of one call, on a CPU and elsewhere
 
-# The inner solver.
+# --- The inner solver.
 TEST_EVERY = 3  # passes between tests of the cache against the metric, which cost three solves
 FAST = 0.3  # a step that shrinks the gradient to this share needs no help, and no test
 MOST_UNEXPLAINED = 0.35  # of the metric's error, for the cache to count as clearly better
@@ -26,7 +29,7 @@ PARALLEL = 1e-6  # squared sine below which two predictions cannot be told apart
 INNER_REDUCTION = 1e-2  # of the squared residual; finer solves only fit sampling error
 MINI_BATCHES = 4  # smaller batches force shorter steps
 
-# Step lengths.
+# --- Step lengths.
 NEARLY_LINEAR = 0.3  # predictors that move less than this stay on the parabola
 LONGEST_STEP, SHORTEST_STEP = 2.0, 1e-8
 LENGTH_ACCURACY = 0.1  # costs a hundredth of the decrease
@@ -36,20 +39,20 @@ BACKTRACK, FAILURES_A_DECADE = 0.1, 4
 MOST_TRIALS = 60  # of a search on the cache; enough to cross float64's range
 MOST_SHRINKS, SHRINK_GAIN = 20, 0.8  # tenfold, of a network's start, while the loss falls this much
 
-# The bias-only baseline.
+# --- The bias-only baseline.
 BASELINE_ROWS, ROUGH_BASELINE = 1024, 1e-4  # its first guess, which passes then refine
 BASELINE_PRIOR = 0.1  # rows' worth of decay in that guess
 BASELINE_RADIUS, BASELINE_GROWTH = 4.0, 8  # grows fast, to find a large target mean in a few steps
 CREEP = 0.4  # a step longer than this, after the loss has halved, is on an exponential
 BASELINE_ACCURACY = 0.02  # of the scale that tol is relative to
 
-# Precision.
+# --- Precision.
 CLEARLY = 10  # times a rounding error
 COLLINEAR_PIVOT = 1e-5  # a float32 factor with a smaller pivot has lost most of its digits
 FLOAT32_REACH = 1e3  # how far below the objective's rounding float32 gradients still lead
 FEWEST_ROWS_TO_SHIFT = 16  # fewer cached rows may all be outliers
 
-# The second estimate of the gap.
+# --- The second estimate of the gap.
 CHECKING_STEPS = 100  # of conjugate gradients
 CHECKING_RESIDUAL = 1e-4  # of the target; it can hide a direction only that many times flatter
 LEVELLED = 0.03  # of an estimate that is already too large, for the last step to add
@@ -57,13 +60,13 @@ LASTING = 0.6  # of a row's curvature after a step; an exponential tail keeps on
 DOUBTFUL = 100  # times the first estimate, which sampling error does not explain
 RETRY = 30  # the fall in the estimate after which a refuted one is checked again in any case
 
-# The certificate.
+# --- The certificate.
 CHEAP_CERTIFICATE = 1e9  # operations, or about ten milliseconds
 MOST_ROUNDS = 8  # of saturating rows; more says that the optimum is not near
 LEVEL = 256  # roundings of a sum's terms, within which it counts as zero
 SAME_POINT, MOST_PROJECTIONS = 1e-6, 3  # towards the least norm; float32 can come no nearer
 
-# Stopping.
+# --- Stopping.
 FINEST_TOL = 1e-12  # stands in for a smaller one where tol is a divisor
 MARGIN = 0.6  # of tol, for an estimate that may be a little low
 BEYOND_DOUBT = 1e-5  # of tol; even a badly wrong metric then leaves the gap within it
@@ -74,3 +77,67 @@ IDLE_PASSES = 12  # without a lower estimate, at the limit of rounding
 SLOW_PASSES = 40  # after these, the Hessian of all rows is worth gathering
 PATIENCE = 100  # passes to wait for the baseline to settle
 PAPER_PATIENCE = 20  # idle passes for each one that momentum needs to turn
+
+# --- Costs, in floating-point operations.
+METRIC_BYTES = 256 << 20  # of the matrices that come from the cache
+# Reading one value; a pass's fixed overhead; and a few milliseconds.
+READ_COST, PASS_COST, ALWAYS_AFFORDABLE = 40, 2e7, 1e9
+ROW_COST, COLUMN_COST = 50, 100  # a pass's other work, in values read
+DEAREST_BUILD = 30  # a build that costs more is not won back
+
+# --- The curvature of a linear model.
+MISSED = 1e-4  # of its scale, for a column that the cache says nothing about
+CONSTANT_FLOOR = 1e-6  # of a constant column's scale; it keeps the metric invertible
+VANISHED = 1e-30  # curvature that float32 products would lose
+WORTH_THINNING = 2e7  # operations in a Gram matrix
+# The proximal term is this many average classes' curvature, times the relative gap. Or steps
+# overshoot where a class has no curvature yet.
+CLASS_PROX = 2.0
+# A loss is treated like a softmax below the first share. Only a true softmax goes below the second.
+NEARLY_FLAT, LEAST_COMMON_SHARE = 0.1, 1e-6
+
+# --- Metrics from the cache.
+LOW_RANK = 128  # its products then cost less than a pass over a few hundred rows
+BANDS = 5  # factorisations of a shared block, for outputs of different curvature
+THINNED = 1 / 3  # of the rows are left for one output's block
+LARGE_BLOCK = 256  # columns; from here a stack is factored faster one matrix a thread
+MOST_PRODUCTS = 128  # with the cache; the whole matrix takes one for each parameter
+DIAGONAL_PROBES = 24  # of a diagonal, for an error of about 30%
+SMALL_MODEL = 1024  # a table of 8 MiB takes about as long to read as a launch takes
+LEAST_TABLE_PIVOT = 1e-3  # below it, the entries of the inverse would cancel to their rounding
+
+# --- Blocks that passes gather.
+# A block is sharp with this many entries a column, and a row has no more than these worth keeping.
+ENTRIES_A_COLUMN, ENTRIES_A_ROW = 8, 4
+BLOCK_OVERHEAD = 3e7  # operations that take as long as the calls for one block
+# Above this relative gap the proximal term hides the errors of blocks from the cache.
+CACHE_SUFFICES = 0.03
+# Values unpacked at a time: what stays in a CPU's cache, and what keeps another device busy.
+UNPACKED_VALUES = 1 << 18, 1 << 23
+MOST_MIXTURES = 32  # each costs as much as a class
+SLOW_MIXTURE = 0.6  # of the curvature that the classes' own blocks charge; more needs no help
+
+# --- The paper's form.
+REWEIGHTED_LAPS = 3  # enough to all but minimise the cache's model of the sub-problem
+# A sequence may be far longer than the cache. Beyond this size it is gathered piece by piece.
+MOST_GATHERED_VALUES = 1 << 24
+POWER_ITERATIONS = 12  # leave an error far below the third that the step size has to spare
+INFLATION_GROWTH = 2.0  # a guess that ends this much too high costs √2 times the passes
+MOST_INFLATION = 1e100  # keeps the step size a number, if no size helps
+MOST_EXPANDED_VALUES = 1 << 25  # of a sparse cache, which the kernel takes as dense
+
+# --- The Gram solver.
+WIDEST_GRAM = 2048  # beyond it, factoring for each penalty costs more than passes do
+# The few passes that a fit would make cost as much, for each value of a row, as this many entries
+# of a Gram matrix. A row's other work counts as so many values.
+ENTRIES_PER_VALUE, GRAM_ROW_COST = 200, 50
+# Shares of the loss: a gain that float64 cannot show, and what gaps are then relative to.
+NO_GAIN, BASELINE_SCALE = 1e-14, 1e-4
+GRAM_BLOCK_VALUES = 1 << 17  # in float64 they stay in cache
+# Sweeps find the support, and a Newton step on it then undoes the columns' correlation.
+GRAM_SWEEPS, GRAM_ROUNDS = 10, 50
+L1_SLACK = 1e-9  # of an L1 strength; about what rounding leaves of a Newton step's slope
+GRAM_JITTER = (
+    1e-13  # of the diagonal; it turns a step along collinear columns into a long, finite one
+)
+GRAM_ROUNDING = 64 * sys.float_info.epsilon  # of a Gram matrix's entries, relative to its diagonal

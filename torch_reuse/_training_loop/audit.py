@@ -79,19 +79,15 @@ class Audit:
 
     def conclude(self) -> None:
         """Call after a whole epoch during which the model held the solver's best point."""
-        fit, solver, found = self._fit, self._fit.solver, self._sum
-        if not (
-            self.possible and isinstance(found, Tensor) and solver and fit.state and fit.state.best
-        ):
+        fit, solver, report, found = self._fit, self._fit.solver, self._fit.report, self._sum
+        if not (self.possible and isinstance(found, Tensor) and solver and report):
             return
-        if not fit.loop.current:
+        exact, size = solver.loss_gradient(fit.state), math.sqrt(self._squares)
+        if exact is None or not fit.loop.current or not math.isfinite(size + report.objective):
             return
-        best, (cache,) = fit.state.best, fit.loop.current
-        exact, size = best.gradient - solver.penalty.l2 * best.point, math.sqrt(self._squares)
-        if not math.isfinite(size + best.value):
-            return
+        (cache,) = fit.loop.current
         # Near the optimum both gradients are rounding noise, so judge against one from further off.
-        self._typical = self._typical or float(cache.at(best.point / 2).gradient.norm()) / 10
+        self._typical = self._typical or float(cache.at(report.point / 2).gradient.norm()) / 10
         factor = 1.0
         if not self._scaled_exactly and float(exact @ found) > 0:
             factor = float(found @ found / (exact @ found))
@@ -99,7 +95,7 @@ class Audit:
         error = float((found / factor - exact).norm())
         slight, gross = (max(least, 10 * self._eps) * self._typical for least in (1e-3, 0.1))
         if error > slight:
-            error -= self._rounding(cache, best.point)
+            error -= self._rounding(cache, report.point)
         if error > gross:
             raise ValueError(_DIFFERENT)
         if (error > slight or self._rescaled()) and not self._warned:

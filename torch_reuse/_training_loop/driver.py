@@ -21,7 +21,7 @@ from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.report import warn_unless_converged
 from torch_reuse._model.modules import check_modes
 from torch_reuse._objective import grams
-from torch_reuse._objective.objective import Request, Sums
+from torch_reuse._objective.passes import Request, Sums
 from torch_reuse._training_loop.audit import Audit
 from torch_reuse._training_loop.backlog import Backlog
 from torch_reuse._training_loop.ignored_weights import IgnoredWeights

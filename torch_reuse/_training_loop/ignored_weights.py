@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch
 from torch_reuse._fit.problem import Problem
-from torch_reuse._objective.objective import Request, flatten
+from torch_reuse._objective.objective import flatten
+from torch_reuse._objective.passes import Request
 from torch_reuse._training_loop.audit import gradient_matrix
 from torch_reuse._training_loop.record import Record
 

@@ -46,6 +46,8 @@ class CrossValidated(LinearEstimator):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
     ) -> Self:
         """``offset`` is added to the linear predictor. ``groups`` labels the rows for ``cv``."""
+        if isinstance(self.alphas, Iterator):  # or a second fit would find it used up
+            self.alphas = list(self.alphas)
         with self._fitting():
             glm = self._read(X, y, sample_weight, offset, reset=True)
             y, groups = np.asarray(as_numpy(y, "y")), as_numpy(groups, "groups")
@@ -88,8 +90,8 @@ class CrossValidated(LinearEstimator):
             )
         self.alpha_ = float(self.alphas_[np.nanargmax(means)])
         if failed := [(alpha, result) for alpha, result in results if not result.converged]:
-            count = f"{len(failed)} of the folds' {len(results)} fits did not converge."
-            _warnings.report(failed[0][1], f"{count} That at {failed[0][0]:g}")
+            count = f"{len(failed)} of the folds' {len(results)} fits did not converge"
+            _warnings.report(failed[0][1], f"{count}, first that at {failed[0][0]:g}. ")
 
     def _path(self, glm: Glm, rows: np.ndarray) -> tuple[list[Any], tuple[Result, ...]]:
         """The weights and the bias at each alpha, and how each fit ended."""

@@ -79,6 +79,7 @@ class Result:
         diagnosis: the columns or the row behind an unusual ending, in words.
         engine: ``"closed_form"`` for a linear head under a known loss, ``"autograd_loss"`` for one
             under another loss, ``"autograd_model"`` for any other model. Empty before set-up.
+        solver: the one that took the last step: ``"app"``, ``"newton"`` or ``"gram"``.
     """
 
     status: Status
@@ -91,6 +92,7 @@ class Result:
     certified: bool = False
     diagnosis: str = field(default="", repr=False)
     engine: str = ""
+    solver: str = ""
 
     @property
     def converged(self) -> bool:

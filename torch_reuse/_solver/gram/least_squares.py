@@ -7,12 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_reuse._kernels.coordinate import descend
-
-# Sweeps find the support, and a Newton step on it then undoes the columns' correlation.
-_SWEEPS, _MOST_ROUNDS = 10, 50
-_SLACK = 1e-9  # of an L1 strength; about what rounding leaves of a Newton step's slope
-_JITTER = 1e-13  # of the diagonal; it turns a step along collinear columns into a long, finite one
-_ROUNDING = 64 * np.finfo(np.float64).eps  # of a Gram matrix's entries, relative to its diagonal
+from torch_reuse._solver import tuning
 
 
 @dataclass(frozen=True)
@@ -33,7 +28,7 @@ class LeastSquares:
         if not l1.any():
             return _solve(hessian, self.cross.T).T
         weights = start.copy()
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(tuning.GRAM_ROUNDS):
             optimal = [_round(hessian, l1, *pair) for pair in zip(weights, self.cross, strict=True)]
             if all(optimal) or not self.gap(weights, l2, l1) > tol * self.gain(weights, l2, l1):
                 break
@@ -58,12 +53,12 @@ class LeastSquares:
     def rounding(self, weights: np.ndarray) -> np.ndarray:
         """About the error of :meth:`gain`, which cancelling columns magnify."""
         size = abs(weights) @ np.sqrt(abs(self.gram.diagonal()))
-        return _ROUNDING * (size * (size + 2 * np.sqrt(abs(self.total)))).sum(-1)
+        return tuning.GRAM_ROUNDING * (size * (size + 2 * np.sqrt(abs(self.total)))).sum(-1)
 
 
 def _solve(hessian: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Overwrites the matrix."""
-    hessian.flat[:: len(hessian) + 1] *= 1 + _JITTER
+    hessian.flat[:: len(hessian) + 1] *= 1 + tuning.GRAM_JITTER
     return np.linalg.solve(hessian, right)
 
 
@@ -72,11 +67,11 @@ def _round(hessian: np.ndarray, l1: np.ndarray, w: np.ndarray, cross: np.ndarray
 
     Says whether that has met the conditions for the optimum.
     """
-    descend(hessian, l1, w, cross - hessian @ w, _SWEEPS)
+    descend(hessian, l1, w, cross - hessian @ w, tuning.GRAM_SWEEPS)
     (support,) = w.nonzero()
     now, rows, pull = w[support], hessian[support], l1[support]
     step = _solve(rows[:, support], cross[support] - rows @ w - np.copysign(pull, now))
     overshoot = np.where(pull > 0, -step / now, 0)
     most = overshoot.max(initial=1)
     w[support] = np.where(overshoot == most, 0, now + step / most)
-    return most == 1 and (abs(cross - hessian @ w) <= l1 * (1 + _SLACK)).all()
+    return most == 1 and (abs(cross - hessian @ w) <= l1 * (1 + tuning.L1_SLACK)).all()

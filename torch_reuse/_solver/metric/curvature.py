@@ -10,20 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
-from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.objective import Moments
+from torch_reuse._objective.passes import Moments
 from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import Group, LinearMetric, Metric, SoftmaxMetric
-
-MISSED = 1e-4  # of its scale, for a column that the cache says nothing about
-CONSTANT_FLOOR = 1e-6  # of a constant column's scale; it keeps the metric invertible
-_VANISHED = 1e-30  # curvature that float32 products would lose
-_WORTH_THINNING = 2e7  # operations in a Gram matrix
-# That term is this many average classes' curvature, times the relative gap. Without it, steps
-# overshoot where a class has no curvature yet.
-_PROX = 2.0
-# A loss is treated like a softmax below the first share. Only a true softmax goes below the second.
-_NEARLY_FLAT, _LEAST_SHARE = 0.1, 1e-6
 
 
 class Curvature(ABC):
@@ -97,12 +86,12 @@ class Curvature(ABC):
 def usable(moments: Moments, local: LocalLoss) -> Moments:
     """Stand in for curvature that has vanished, as it does far out on a flat tail."""
     total = moments.total
-    flat = total <= _VANISHED
-    x, rows = local.cache.parts[0].inputs, local.cache.rows
+    flat = total <= tuning.VANISHED
+    x, rows = local.cache.features, local.cache.rows
     evenly = total.new_full((rows, 1), 1 / rows)
     mean = x.rmatmul(evenly).to(total.dtype)
     spread = (x.rmatmul(evenly, squared=True) - mean**2).clamp(min=0)
-    level = total.max() if total.max() > _VANISHED else local.cache.scale * rows
+    level = total.max() if total.max() > tuning.VANISHED else local.cache.scale * rows
     mean = mean if local.cache.shift is None else mean + local.cache.shift
     return replace(
         moments,
@@ -130,16 +119,15 @@ class LinearCurvature(Curvature):
         precise: bool,
         progress: float,
     ) -> None:
-        objective = local.cache.objective
-        assert isinstance(objective, LinearObjective)
+        objective = local.cache.linear
         super().__init__(local, l2, build)
         least, bias_decay = torch.stack([moments.total.min(), l2[-1]]).tolist()
         self._objective, moments = (
             objective,
-            moments if least > _VANISHED else usable(moments, local),
+            moments if least > tuning.VANISHED else usable(moments, local),
         )
         self.moments: Moments = moments
-        self._prox = _PROX * progress
+        self._prox = tuning.CLASS_PROX * progress
         self._dtype = objective.wide if precise else torch.float32
         self._decay = objective.split(l2)[0][0]
         self._bias_decay = bias_decay if objective.has_bias else 0.0
@@ -155,7 +143,7 @@ class LinearCurvature(Curvature):
     def _shown(self) -> Tensor:
         """Each column's curvature on the cache."""
         h = self.local.curvature.sum(1, keepdim=True)
-        return self.local.cache.parts[0].inputs.rmatmul(h, squared=True)[0]
+        return self.local.cache.features.rmatmul(h, squared=True)[0]
 
     @cached_property
     def trust(self) -> Tensor:
@@ -163,7 +151,7 @@ class LinearCurvature(Curvature):
 
         A cached outlier, or the one cached row of a rare level, stands for many that are not there.
         """
-        x, moments = self.local.cache.parts[0].inputs, self.moments
+        x, moments = self.local.cache.features, self.moments
         h = self.local.curvature.sum(1, keepdim=True)
         exact = moments.spread.sum(0) + moments.total @ self._centre(moments.mean) ** 2
         inflated = (self._shown > 2 * exact) & (exact > 0)
@@ -177,9 +165,9 @@ class LinearCurvature(Curvature):
         return mean if shift is None else mean - shift
 
     def _gram(self, weights: Tensor, mean: Tensor) -> Tensor:
-        x, rows = self.local.cache.parts[0].inputs, None
+        x, rows = self.local.cache.features, None
         weights = weights.to(self._objective.wide)
-        if len(weights) * x.shape[1] ** 2 > _WORTH_THINNING:
+        if len(weights) * x.shape[1] ** 2 > tuning.WORTH_THINNING:
             # Rows of little curvature are thinned out, and the survivors stand in for them.
             level = weights.mean() / 2
             running = (weights / level).clamp(max=1).cumsum(0).floor()
@@ -199,7 +187,7 @@ class LinearCurvature(Curvature):
             spread, scale, constant = spread.mean(0), scale.mean(0), constant.all(0)
         deficit = (spread - self._slack * covered).clamp(min=0)
         return deficit + torch.where(
-            constant, max(damping, CONSTANT_FLOOR) * scale, damping * scale
+            constant, max(damping, tuning.CONSTANT_FLOOR) * scale, damping * scale
         )
 
     @cached_property
@@ -207,7 +195,9 @@ class LinearCurvature(Curvature):
         """The curvature of moving all outputs alike, relative to that of moving each alone."""
         local = self.local
         together = local.loss_hvp(torch.ones_like(local.predictors)).sum(1).abs().sum()
-        return max(float(local.cache.scale * together / local.curvature.sum()), _LEAST_SHARE)
+        return max(
+            float(local.cache.scale * together / local.curvature.sum()), tuning.LEAST_COMMON_SHARE
+        )
 
     def _blocks(self, damping: float) -> LinearMetric:
         return LinearMetric(self._objective, self._groups(damping), self.moments, self._bias_decay)
@@ -216,7 +206,7 @@ class LinearCurvature(Curvature):
         metric = self._blocks(damping)
         if self._objective.loss.shift_invariant:
             return SoftmaxMetric(metric, self._objective, self._l2, self.moments)
-        if self._objective.loss.couples and (share := self._common_share) < _NEARLY_FLAT:
+        if self._objective.loss.couples and (share := self._common_share) < tuning.NEARLY_FLAT:
             return SoftmaxMetric(metric, self._objective, self._l2, self.moments, share)
         return metric
 
@@ -226,5 +216,6 @@ class LinearCurvature(Curvature):
     def floor(self) -> Tensor:
         missed = (self._shown == 0) | self._constant
         return (
-            self._objective.join(missed * MISSED * self._scale, 0 * self.moments.total) + _VANISHED
+            self._objective.join(missed * tuning.MISSED * self._scale, 0 * self.moments.total)
+            + tuning.VANISHED
         )

@@ -13,8 +13,7 @@ from torch import Tensor
 from torch_reuse import _kernels
 from torch_reuse._kernels import symmetric
 from torch_reuse._kernels.threads import run_tasks
-
-_LARGE = 256  # columns
+from torch_reuse._solver import tuning
 
 
 class Block(Protocol):
@@ -71,7 +70,7 @@ class Cholesky:
         self._gram, self._extra = gram, extra
         self._roots = (gram.diagonal(0, -2, -1).clamp(min=0) + extra).sqrt()
         inverse = self._roots.reciprocal().to(gram.dtype)
-        if gram.ndim == 2 or gram.shape[-1] < _LARGE or not gram.is_cpu:
+        if gram.ndim == 2 or gram.shape[-1] < tuning.LARGE_BLOCK or not gram.is_cpu:
             self._factor, self.smallest_pivot = unit_cholesky(gram, inverse)
         else:
             self._factor, pivots = torch.empty_like(gram).mT, [1.0] * len(gram)

@@ -8,14 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_reuse._solver.costs import METRIC_BYTES, Budget, pass_cost
-from torch_reuse._solver.metric.curvature import CONSTANT_FLOOR, LinearCurvature
+from torch_reuse._solver import tuning
+from torch_reuse._solver.costs import Budget, pass_cost
+from torch_reuse._solver.metric.curvature import LinearCurvature
 from torch_reuse._solver.metric.factors import Block, Cholesky, Diagonal, LowRank
 from torch_reuse._solver.metric.metric import EVERY_OUTPUT, Group
-
-RANK = 128
-_BANDS = 5  # factorisations of a shared block, for outputs of different curvature
-_THINNED = 1 / 3  # of the rows are left for one output's block
 
 
 class Form(LinearCurvature):
@@ -32,8 +29,8 @@ class BlockPerOutput(Form):
         enough = not cache.objective.loss.quadratic and cache.rows >= outputs * budget.width / 2
         fits = 2 * outputs <= budget.matrices  # each Gram matrix has its factor beside it
         block = budget.block(cache.rows)
-        if (outputs == 1 or enough) and fits and budget.affords(_THINNED * outputs * block):
-            return (1 + _THINNED * outputs) * block
+        if (outputs == 1 or enough) and fits and budget.affords(tuning.THINNED * outputs * block):
+            return (1 + tuning.THINNED * outputs) * block
         return None
 
     @property
@@ -86,7 +83,7 @@ class _Banded(Form):
         extra = self._extra(self._covered(), damping)
         scales = self.moments.total / self.moments.total.mean()
         # Outputs of similar curvature share one factorisation, which gets the penalty about right.
-        bands = (scales.log2() / 3).round().clamp(2 - _BANDS, 1)
+        bands = (scales.log2() / 3).round().clamp(2 - tuning.BANDS, 1)
         groups = []
         for band in bands.unique():
             outputs = (bands == band).nonzero()[:, 0]
@@ -99,7 +96,7 @@ class _Banded(Form):
 class SharedBlock(_Banded):
     @staticmethod
     def cost(budget: Budget) -> float | None:
-        factors = 1 if budget.cache.objective.loss.quadratic else min(budget.outputs, _BANDS)
+        factors = 1 if budget.cache.objective.loss.quadratic else min(budget.outputs, tuning.BANDS)
         block = budget.block(budget.cache.rows)
         return block if 1 + factors <= budget.matrices and budget.affords(block) else None
 
@@ -128,22 +125,22 @@ class SharedLowRank(_Banded):
 
     @staticmethod
     def cost(budget: Budget) -> float | None:
-        dense = budget.cache.parts[0].inputs.stored_per_row == budget.width
-        fits = 16 * RANK * budget.width <= METRIC_BYTES
-        return 10 * RANK * budget.cache.rows * budget.width if dense and fits else None
+        dense = budget.cache.features.stored_per_row == budget.width
+        fits = 16 * tuning.LOW_RANK * budget.width <= tuning.METRIC_BYTES
+        return 10 * tuning.LOW_RANK * budget.cache.rows * budget.width if dense and fits else None
 
     @cached_property
     def _factor(self) -> Tensor:
         """The leading eigenvectors of the cache's scaled curvature, by random projection."""
         weights, mean = self._pooled()
-        x, roots = self.local.cache.parts[0].inputs, weights.sqrt()[:, None]
+        x, roots = self.local.cache.features, weights.sqrt()[:, None]
         centre, scale = self._centre(mean), self._scale.mean(0) + self._decay
 
         def combine(mixtures: Tensor) -> Tensor:
             weighted = roots * torch.linalg.qr(mixtures).Q
             return x.rmatmul(weighted) - weighted.sum(0)[:, None] * centre
 
-        rank = min(RANK, len(x), x.shape[1])
+        rank = min(tuning.LOW_RANK, len(x), x.shape[1])
         fixed = torch.Generator().manual_seed(0)
         factor = combine(torch.randn(len(x), rank, generator=fixed, device="cpu").to(roots))
         directions = factor / scale
@@ -173,7 +170,7 @@ class ExactDiagonal(Form):
         return 0.0 if budget.outputs == 1 else pass_cost(budget.cache, budget.rows)
 
     def _groups(self, damping: float) -> list[Group]:
-        spread = torch.where(self._constant, CONSTANT_FLOOR * self._scale, self._scale)
+        spread = torch.where(self._constant, tuning.CONSTANT_FLOOR * self._scale, self._scale)
         proximal = self._prox * self.moments.spread.mean(0) if self._objective.loss.couples else 0
         return [Group(EVERY_OUTPUT, Diagonal(spread.add_(proximal + self._decay)))]
 

@@ -9,62 +9,45 @@ import torch
 from torch import Tensor
 
 from torch_reuse import _kernels
-from torch_reuse._data.devices import free_memory
 from torch_reuse._kernels import packed
 from torch_reuse._kernels.threads import run_tasks
 from torch_reuse._objective.cache import LocalLoss
-from torch_reuse._objective.grams import WAITING_BYTES, Packing
-from torch_reuse._objective.objective import Gather, Moments
-from torch_reuse._solver.costs import MOST_PASSES, Budget
+from torch_reuse._objective.grams import Packing
+from torch_reuse._objective.passes import Gather, Moments
+from torch_reuse._solver import tuning
+from torch_reuse._solver.costs import Budget
 from torch_reuse._solver.metric.curvature import LinearCurvature
 from torch_reuse._solver.metric.factors import Block, unit_cholesky
 from torch_reuse._solver.metric.forms import BlockPerOutput
 from torch_reuse._solver.metric.metric import EVERY_OUTPUT, Group, LinearMetric
-from torch_reuse._solver.metric.mixtures import MOST_MIXTURES, MixtureMetric, slow_mixtures
-from torch_reuse._solver.metric.tabulated import MOST_PARAMETERS
+from torch_reuse._solver.metric.mixtures import MixtureMetric, slow_mixtures
 from torch_reuse._solver.state import Iterate
-
-# A block is sharp with this many entries a column, and a row has no more than these worth keeping.
-_ENTRIES_A_COLUMN, _ENTRIES_A_ROW = 8, 4
-_BLOCK_OVERHEAD = 3e7  # operations that take as long as the calls for one block
-# Above this relative gap the proximal term hides the errors of blocks from the cache.
-_CACHE_SUFFICES = 0.03
-_SETS = 3  # in memory at once: the Gram matrices, their factors, and the next Gram matrices
-# Values unpacked at a time: what stays in a CPU's cache, and what keeps another device busy.
-_CHUNK_VALUES = 1 << 18, 1 << 23
 
 
 def _entries(budget: Budget) -> float:
-    return min(_ENTRIES_A_COLUMN * budget.width, _ENTRIES_A_ROW * budget.rows / budget.outputs)
+    return min(
+        tuning.ENTRIES_A_COLUMN * budget.width, tuning.ENTRIES_A_ROW * budget.rows / budget.outputs
+    )
 
 
 def _cost(budget: Budget) -> float:
-    return budget.outputs * (budget.block(_entries(budget)) + _BLOCK_OVERHEAD)
+    return budget.outputs * (budget.block(_entries(budget)) + tuning.BLOCK_OVERHEAD)
 
 
-def memory(budget: Budget, precise: bool = False) -> int:
-    """The bytes that gathering takes, or 0 where it would not pay."""
-    objective, x = budget.cache.objective, budget.cache.parts[0].inputs
+def pays(budget: Budget) -> bool:
+    objective, x = budget.cache.objective, budget.cache.features
     # Outputs that do not interact need only a block each, which the cache may be able to give.
     needed = objective.loss.couples or BlockPerOutput.cost(budget) is None
-    many = budget.outputs > 1 and objective.size > MOST_PARAMETERS and not objective.loss.quadratic
-    cost = budget.in_passes(_cost(budget))
-    if not (needed and many and x.stored_per_row == budget.width and cost <= MOST_PASSES):
-        return 0
-    blocks = budget.outputs + min(budget.outputs, MOST_MIXTURES)
-    values = _SETS * blocks * Packing(budget.width, x.device).size
-    return values * (8 if precise else 4) + 2 * min(WAITING_BYTES, 8 * budget.rows * budget.width)
-
-
-def can_gather(budget: Budget, precise: bool) -> bool:
-    """Whether gathering pays, and leaves half of the free memory to everything else."""
-    needed = memory(budget, precise)
-    return needed > 0 and 2 * needed <= (free_memory(budget.cache.objective.device) or 2 * needed)
+    many = (
+        budget.outputs > 1 and objective.size > tuning.SMALL_MODEL and not objective.loss.quadratic
+    )
+    cheap = budget.in_passes(_cost(budget)) <= tuning.DEAREST_BUILD
+    return needed and many and cheap and x.stored_per_row == budget.width
 
 
 def request(budget: Budget, local: LocalLoss, moments: Moments, progress: float) -> Gather | None:
     """For a pass at ``local``'s point. ``moments`` are an earlier point's."""
-    if progress > _CACHE_SUFFICES and BlockPerOutput.cost(budget) is not None:
+    if progress > tuning.CACHE_SUFFICES and BlockPerOutput.cost(budget) is not None:
         return None
     cache, shares = local.cache, moments.total / moments.total.sum()
     mixtures, along = slow_mixtures(local)
@@ -124,7 +107,7 @@ class GatheredBlocks(LinearCurvature):
 
 
 def _chunks(count: int, packing: Packing) -> Iterator[slice]:
-    size = max(1, _CHUNK_VALUES[packing.device.type != "cpu"] // packing.width**2)
+    size = max(1, tuning.UNPACKED_VALUES[packing.device.type != "cpu"] // packing.width**2)
     return (slice(start, start + size) for start in range(0, count, size))
 
 

@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
-from torch_reuse._solver.metric.curvature import MISSED, Curvature
+from torch_reuse._solver import tuning
+from torch_reuse._solver.metric.curvature import Curvature
 from torch_reuse._solver.metric.factors import Cholesky, Diagonal
 from torch_reuse._solver.metric.metric import FlatMetric, Metric
-
-_MOST_PRODUCTS = 128  # with the cache; the whole matrix takes one for each parameter
-_PROBES = 24  # of a diagonal, for an error of about 30%
 
 
 def gauss_newton(local: LocalLoss, l2: Tensor, rows: int) -> Curvature:
     size = local.cache.objective.size
-    form = WholeMatrix if size <= _MOST_PRODUCTS else ProbedDiagonal
-    return form(local, l2, min(size, _MOST_PRODUCTS) * local.cache.rows / rows + 1)
+    form = WholeMatrix if size <= tuning.MOST_PRODUCTS else ProbedDiagonal
+    return form(local, l2, min(size, tuning.MOST_PRODUCTS) * local.cache.rows / rows + 1)
 
 
 class _GaussNewton(Curvature):
@@ -34,7 +32,7 @@ class _GaussNewton(Curvature):
         return self._scale
 
     def floor(self) -> Tensor:
-        return self._scale * torch.where(self._missed, MISSED, 1e-10)
+        return self._scale * torch.where(self._missed, tuning.MISSED, 1e-10)
 
 
 class WholeMatrix(_GaussNewton):
@@ -60,9 +58,11 @@ class ProbedDiagonal(_GaussNewton):
         objective = local.cache.objective
         fixed, roots = torch.Generator().manual_seed(0), local.curvature.sqrt()
         diagonal = objective.zeros(objective.size)
-        for _ in range(_PROBES):
+        for _ in range(tuning.DIAGONAL_PROBES):
             signs = 2 * torch.randint(2, roots.shape, generator=fixed, device="cpu") - 1
-            diagonal += (local.vjp(roots * signs.to(roots)) / local.cache.scale) ** 2 / _PROBES
+            diagonal += (
+                local.vjp(roots * signs.to(roots)) / local.cache.scale
+            ) ** 2 / tuning.DIAGONAL_PROBES
         super().__init__(local, l2, build, diagonal)
 
     def _metric(self, damping: float) -> Metric:

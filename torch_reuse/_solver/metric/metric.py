@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.objective import Moments
+from torch_reuse._objective.passes import Moments
 from torch_reuse._solver.metric.factors import Block, Diagonal
 
 EVERY_OUTPUT = slice(None)

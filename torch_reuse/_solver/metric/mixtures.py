@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torch_reuse._losses.softmax_hessian import laplacian
 from torch_reuse._objective.cache import LocalLoss
-from torch_reuse._objective.grams import probabilities
+from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import LinearMetric, Parts
-
-MOST_MIXTURES = 32
-_SLOW = 0.6  # of the curvature that the classes' own blocks charge; more needs no help
 
 
 def slow_mixtures(local: LocalLoss) -> tuple[Tensor, Tensor]:
@@ -25,19 +23,20 @@ def slow_mixtures(local: LocalLoss) -> tuple[Tensor, Tensor]:
 
     They are the lowest eigenvectors of the Laplacian of the classes' confusions on the cache.
     """
-    (rows,), objective = local.cache.parts, local.cache.objective
-    softmax = objective.loss.softmax_form(local.predictors, rows.targets, rows.weight)
-    if softmax is None or not objective.loss.shift_invariant:
+    objective, softmax = local.cache.objective, local.softmax_form()
+    if softmax is None:
         return objective.zeros(0, objective.outputs), objective.zeros(0)
-    p = probabilities(softmax[0])
-    links = ((p * softmax[1].T.to(p.dtype)) @ p.T).to(objective.wide).fill_diagonal_(0)
-    links = (links / links.sum()).nan_to_num(1, 1) + torch.finfo(p.dtype).eps / links.numel()
-    laplacian, scale = links.sum(1).diag() - links, links.sum(1).rsqrt()
-    values, vectors = torch.linalg.eigh(laplacian * scale * scale[:, None])
-    lowest = slice(1, 1 + MOST_MIXTURES)  # the first moves all classes, and is SoftmaxMetric's
-    mixtures = (vectors.T[lowest] * scale)[values[lowest] < _SLOW]
+    links = softmax.hessian().confusions()
+    least = torch.finfo(links.dtype).eps / links.numel()
+    links = (links.to(objective.wide) / links.sum()).nan_to_num(1, 1) + least
+    hessian, scale = laplacian(links), links.sum(1).rsqrt()
+    values, vectors = torch.linalg.eigh(hessian * scale * scale[:, None])
+    lowest = slice(
+        1, 1 + tuning.MOST_MIXTURES
+    )  # the first moves all classes, and is SoftmaxMetric's
+    mixtures = (vectors.T[lowest] * scale)[values[lowest] < tuning.SLOW_MIXTURE]
     mixtures = normalize(mixtures - mixtures.mean(1, keepdim=True))
-    return mixtures, torch.linalg.vecdot(mixtures @ laplacian, mixtures)
+    return mixtures, torch.linalg.vecdot(mixtures @ hessian, mixtures)
 
 
 class MixtureMetric(LinearMetric):

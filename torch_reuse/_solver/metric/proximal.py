@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
-from torch_reuse._objective.objective import GRADIENT, MOMENTS, Gather, Moments
+from torch_reuse._objective.passes import GRADIENT, MOMENTS, Gather, Moments, Newton
 from torch_reuse._penalties.penalty import Penalty
-from torch_reuse._solver import tuning
+from torch_reuse._solver import memory, tuning
 from torch_reuse._solver.costs import Budget
 from torch_reuse._solver.metric import gathered
 from torch_reuse._solver.metric.curvature import Curvature
 from torch_reuse._solver.metric.forms import best_form
 from torch_reuse._solver.metric.gauss_newton import gauss_newton
 from torch_reuse._solver.metric.metric import Metric
-from torch_reuse._solver.metric.tabulated import MOST_PARAMETERS, tabulated
-from torch_reuse._solver.newton.hessian import ExactCurvature
+from torch_reuse._solver.metric.tabulated import tabulated
 from torch_reuse._solver.state import History, Iterate, MetricState, State
-from torch_reuse._solver.steps.svrg import SubProblem
+from torch_reuse._solver.sub_problem import SubProblem
 from torch_reuse._solver.view import CacheView, Memo
 
 
@@ -31,6 +31,7 @@ class ProximalTerm:
 
     penalty: Penalty
     prox: float = 0.0
+    newton: ClassVar[Newton | None] = None  # what every pass is to gather of the Hessian
 
     def start(self, state: State, view: CacheView) -> State:
         return state
@@ -67,10 +68,12 @@ class CurvatureTerm(ProximalTerm):
 
     Attributes:
         rows: of the whole data.
+        memory: the bytes that are free for it.
         adapts: whether to test if further inner steps pay.
     """
 
     rows: int = 0
+    memory: float = math.inf
     adapts: bool = True
     _curvatures: Memo[Curvature] = field(default_factory=Memo)
     _drifts: Memo[float] = field(default_factory=Memo)
@@ -80,21 +83,34 @@ class CurvatureTerm(ProximalTerm):
         metric = state.metric
         assert metric is not None
         arguments = view, metric.built_at, metric.progress, metric.rough, self.penalty.l2, self.rows
-        return self._curvatures.get(curvature_at, *arguments)
+        return self._curvatures.get(self._build, *arguments)
+
+    @staticmethod
+    def _build(
+        view: CacheView, at: Iterate, progress: float, rough: bool, l2: Tensor, rows: int
+    ) -> Curvature:
+        """A pure function, so that a checkpoint need not store what it returns."""
+        local, budget = view.at(at.point), Budget(view.cache, rows)
+        if at.moments is None:
+            return gauss_newton(local, l2, rows)
+        if at.grams is not None:
+            return gathered.GatheredBlocks(local, at, l2, budget, progress)
+        form, build = best_form(budget, rough)
+        return form(local, at.moments, l2, build, view.precise, progress)
 
     def weight(self, state: State, view: CacheView) -> float:
         """Negligible for a rich cache, and large enough to cover a poor one's errors."""
         if state.metric is None:
             return 0.0
-        prox = 0.0 if state.exact else tuning.LEAST_PROX[view.precise]
-        if not (state.exact or view.cache.whole):
+        prox = tuning.LEAST_PROX[view.precise]
+        if not view.cache.whole:
             error = self.curvature(state, view).sampling_error
             prox = max(prox, min(tuning.MOST_PROX, tuning.PROX_PER_ERROR * error))
         return prox
 
     def at(self, state: State, view: CacheView) -> Metric:
         metric = self.curvature(state, view).metric(self.weight(state, view))
-        if state.incumbent.point.numel() > MOST_PARAMETERS:  # the memo would keep it too long
+        if state.incumbent.point.numel() > tuning.SMALL_MODEL:  # the memo would keep it too long
             return metric
         return self._tables.get(tabulated, metric, view.cache)
 
@@ -105,7 +121,10 @@ class CurvatureTerm(ProximalTerm):
         best = replace(state.incumbent, grams=None)  # a path's last fit may have left some
         # Gathered blocks only solve. Inner steps and penalties with kinks would also multiply.
         solves = best.moments is not None and self.penalty.smooth and self.adapts
-        gathers = solves and gathered.can_gather(Budget(view.cache, self.rows), view.precise)
+        gathers = solves and gathered.pays(Budget(view.cache, self.rows))
+        # Half of the memory is left to everything else.
+        needed = memory.of_gathering(view.cache.objective, self.rows, view.precise)
+        gathers = gathers and 2 * needed <= self.memory
         metric = MetricState(best, gathers=gathers)
         state = replace(state, best=best, metric=metric)
         weights = self.curvature(state, view).first_weights if self.adapts else None
@@ -118,7 +137,7 @@ class CurvatureTerm(ProximalTerm):
         metric = replace(metric, age=metric.age + 1)
         if state.request.detail >= MOMENTS:
             # Pairs from where the curvature was different mislead more than they teach.
-            newton = (state.exact or view.cache.whole) and not crude
+            newton = self._sees_all_rows(view) and not crude
             if self._drift(state, best.point, view) > tuning.FORGETTING_DRIFT[newton]:
                 state = replace(state, history=History())
             progress = _progress(state)
@@ -155,13 +174,16 @@ class CurvatureTerm(ProximalTerm):
         """Whether steps are too small to leave the parabola, so that there is no need to check."""
         return not self._keeps_up(state, view) and state.gap < tuning.SETTLED_GAP * state.gain
 
+    def _sees_all_rows(self, view: CacheView) -> bool:
+        return view.cache.whole
+
     def _keeps_up(self, state: State, view: CacheView) -> bool:
         """Whether to rebuild at every step.
 
         On all rows that is Newton's method. Under L1, a rare column may lose its curvature unseen.
         """
         pays = view.cache.whole or not self.penalty.smooth
-        return state.exact or (pays and self.curvature(state, view).build < tuning.CHEAP_BUILD)
+        return pays and self.curvature(state, view).build < tuning.CHEAP_BUILD
 
     def _drift(self, state: State, point: Tensor, view: CacheView) -> float:
         if view.cache.objective.quadratic:
@@ -180,7 +202,7 @@ class CurvatureTerm(ProximalTerm):
         return MOMENTS if self._drift(state, point, view) > curvature.drift_limit else GRADIENT
 
     def gather(self, state: State, point: Tensor, view: CacheView) -> Gather | None:
-        if state.metric is None or state.exact or not state.metric.gathers:
+        if state.metric is None or not state.metric.gathers:
             return None
         moments = self.moments(state, view)
         assert moments is not None
@@ -199,21 +221,6 @@ def _drift(now: LocalLoss, then: LocalLoss) -> float:
 def _progress(state: State) -> float:
     """The relative gap, as far as it is known."""
     return state.gap / state.gain if 0 < state.gap < state.gain else 1.0
-
-
-def curvature_at(
-    view: CacheView, at: Iterate, progress: float, rough: bool, l2: Tensor, rows: int
-) -> Curvature:
-    """A pure function, so that a checkpoint need not store what it returns."""
-    local, budget = view.at(at.point), Budget(view.cache, rows)
-    if at.moments is None:
-        return gauss_newton(local, l2, rows)
-    if at.grams is not None:
-        return gathered.GatheredBlocks(local, at, l2, budget, progress)
-    form, build = best_form(budget, rough)
-    if at.root is not None:
-        return ExactCurvature(local, at, l2, build)
-    return form(local, at.moments, l2, build, view.precise, progress)
 
 
 def _best_weights(problem: SubProblem, step: Tensor, change: Tensor) -> tuple[float, float] | None:

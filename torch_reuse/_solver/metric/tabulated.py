@@ -12,10 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import Cache
+from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import Metric, SoftmaxMetric
-
-MOST_PARAMETERS = 1024  # a table of 8 MiB takes about as long to read as a launch takes
-_LEAST_PIVOT = 1e-3  # below it, the entries of the inverse would cancel to their rounding
 
 
 class Tabulated(Metric):
@@ -43,12 +41,12 @@ class Tabulated(Metric):
 def tabulated(metric: Metric, cache: Cache) -> Metric:
     """The same metric, as tables if that pays and is accurate."""
     objective = cache.objective
-    small = objective.size <= MOST_PARAMETERS
+    small = objective.size <= tuning.SMALL_MODEL
     if objective.device.type == "cpu" or not (small and type(metric) is SoftmaxMetric):
         return metric
     # A table does not centre the columns, so their means must be known to be small.
-    centred = cache.parts[0].inputs.strided is not None and cache.shift is None
-    if not (centred and metric.smallest_pivot >= _LEAST_PIVOT):
+    centred = cache.features.strided is not None and cache.shift is None
+    if not (centred and metric.smallest_pivot >= tuning.LEAST_TABLE_PIVOT):
         return metric
     return Tabulated(
         metric, torch.eye(objective.size, dtype=objective.wide, device=objective.device)

@@ -95,10 +95,10 @@ class Hessian(Metric):
 
 
 class ExactCurvature(Curvature):
-    def __init__(self, local: LocalLoss, at: Iterate, l2: Tensor, build: float) -> None:
-        super().__init__(local, l2, build)
-        objective = local.cache.objective
-        assert isinstance(objective, LinearObjective) and at.root is not None and at.moments
+    def __init__(self, local: LocalLoss, at: Iterate, l2: Tensor) -> None:
+        super().__init__(local, l2, build=0.0)  # every pass brings it
+        objective = local.cache.linear
+        assert at.root is not None and at.moments
         self._objective, self._root, self.moments = objective, at.root, at.moments
         self._diagonal, self.is_crude = objective.join(at.moments.spread, at.moments.total), False
 
@@ -128,9 +128,7 @@ def null_space(design: Tensor) -> Tensor:
 
 def least_norm(objective: LinearObjective, point: Tensor, null: Tensor) -> Tensor:
     """The point with the same predictions and the shortest weights. The bias does not count."""
-    weights, bias = objective.split(point)
-    rows = weights if bias is None else torch.cat([weights, bias[:, None]], 1)
+    rows, width = objective.by_output(point), objective.width
     if null.shape[1]:
-        rows = rows - weights @ torch.linalg.pinv(null[: objective.width]).T @ null.T
-    rows = rows - rows.mean(0) if objective.loss.shift_invariant else rows
-    return objective.join(rows[:, : objective.width], rows[:, -1])
+        rows = rows - rows[:, :width] @ torch.linalg.pinv(null[:width]).T @ null.T
+    return objective.from_outputs(objective.loss.without_shift(rows, 0))

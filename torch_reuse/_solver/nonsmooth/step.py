@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,12 +23,10 @@ from torch_reuse._solver.nonsmooth.composite import composite_step
 from torch_reuse._solver.nonsmooth.working_set import coordinate_descent
 from torch_reuse._solver.steps.krylov import Operator
 from torch_reuse._solver.steps.lbfgs import Pairs
-
-if TYPE_CHECKING:
-    from torch_reuse._solver.steps.svrg import SubProblem
+from torch_reuse._solver.sub_problem import SubProblem
 
 _GOOD_GUESS = 1e-2  # of its gain, for the most that the metric may say is left
-_NEGLIGIBLE = 1e-2  # of the gain, for a round on a written matrix
+_NEGLIGIBLE = 1e-2  # of the gain, for a round on an explicit matrix
 _FEWEST_ROWS = 5  # a parameter, for the cache's Hessian to be better than the metric
 _PROX_PER_ERROR, _LEAST_PROX = 0.03, 1e-4  # the metric's weight beside it
 _FRESH_PAIRS = 5  # older ones saw other faces and another curvature, and saved no passes
@@ -44,13 +42,13 @@ class _Guess(NamedTuple):
 
 def nonsmooth_step(problem: SubProblem, pairs: Pairs | None) -> tuple[Tensor, float]:
     """The step from the anchor, and the decrease that it predicts."""
-    objective, guess = problem.view.cache.objective, None
-    if isinstance(problem.penalty, ElasticNet) and isinstance(objective, LinearObjective):
+    objective, guess = problem.view.cache.linear, None
+    if isinstance(problem.penalty, ElasticNet):
         if written.is_small_softmax(objective):
             problem, pairs = _following_the_cache(problem, pairs)
             if not problem.view.cache.whole:
                 problem = _within(problem, _reach_by_column(problem, objective))
-            guess = _by_written_matrix(problem, pairs)
+            guess = _by_explicit_matrix(problem, pairs)
         elif (parts := problem.metric.diagonal_and_factor()) is not None:
             if objective.loss.classifies:
                 problem = _within(problem, _common_reach(problem, objective, parts[0]))
@@ -86,7 +84,7 @@ def _following_the_cache(
     return replace(problem, cache_weight=1.0, prox=prox), fresh
 
 
-def _by_written_matrix(problem: SubProblem, pairs: Pairs | None) -> _Guess | None:
+def _by_explicit_matrix(problem: SubProblem, pairs: Pairs | None) -> _Guess | None:
     metric, penalty, cache = problem.metric, problem.penalty, problem.view.cache
     if problem.cache_weight and cache.rows > written.affordable_rows(cache.objective):
         return None
@@ -104,7 +102,7 @@ def _by_written_matrix(problem: SubProblem, pairs: Pairs | None) -> _Guess | Non
     if not (matrix.isfinite().all() & (matrix.diagonal() > 0).all()):
         return None
     start = Position(problem.anchor, problem.gradient, 0.0)
-    model = Model(matrix.mv, written.Written(matrix), penalty, _NEGLIGIBLE)
+    model = Model(matrix.mv, written.ExplicitMetric(matrix), penalty, _NEGLIGIBLE)
     found = active_set(model, start)
     # The entries lose digits to the columns' means, which products keep.
     checking = replace(model, hvp=_product(problem, pairs))
@@ -127,7 +125,7 @@ def _within(problem: SubProblem, reach: Tensor) -> SubProblem:
 
 def _reach_by_column(problem: SubProblem, objective: LinearObjective) -> Tensor:
     """A weight may double, or move the logits of its column's typical rows by a few units."""
-    x = problem.view.cache.parts[0].inputs.dense(objective.wide)
+    x = problem.view.cache.features.dense(objective.wide)
     deviations = (x - x.median(0).values).abs()
     typical = deviations.where(deviations > 0, math.nan).nanmedian(0).values
     weights, bias = objective.split(problem.anchor)

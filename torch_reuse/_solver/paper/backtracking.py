@@ -11,14 +11,12 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torch_reuse._penalties.penalty import Penalty
+from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.proximal import ProximalTerm
 from torch_reuse._solver.state import History, Iterate, MetricState, State
 from torch_reuse._solver.steps.acceptance import Acceptance
-from torch_reuse._solver.steps.svrg import SubProblem
+from torch_reuse._solver.sub_problem import SubProblem
 from torch_reuse._solver.view import CacheView
-
-_GROWTH = 2.0  # a guess that ends this much too high costs √2 times the passes
-_MOST_INFLATION = 1e100  # keeps the step size a number, if no size helps
 
 
 def inflation(state: State) -> float:
@@ -29,7 +27,7 @@ def inflation(state: State) -> float:
 def _restarted(state: State, factor: float) -> State:
     """From the best point, without momentum."""
     best = state.incumbent
-    metric = MetricState(best, inflation=min(max(1.0, factor), _MOST_INFLATION))
+    metric = MetricState(best, inflation=min(max(1.0, factor), tuning.MOST_INFLATION))
     return replace(state, metric=metric, history=History(x=best.point, v=best.point), epoch=0)
 
 
@@ -45,7 +43,11 @@ class InflatedTerm(ProximalTerm):
             return state
         points = state.metric.built_at.point, state.incumbent.point
         then, now = (float(view.at(point).curvature.sum()) for point in points)
-        return _restarted(state, inflation(state) * now / then) if _GROWTH * now < then else state
+        return (
+            _restarted(state, inflation(state) * now / then)
+            if tuning.INFLATION_GROWTH * now < then
+            else state
+        )
 
     def sub_problem(
         self, state: State, anchor: Iterate, centre: Tensor, view: CacheView
@@ -78,7 +80,7 @@ class Backtracking(WithinBounds):
         return trial if trial.is_finite and low_enough else best
 
     def retreat(self, state: State, trial: Iterate, view: CacheView) -> tuple[State, Tensor | None]:
-        return _restarted(state, _GROWTH * inflation(state)), None
+        return _restarted(state, tuning.INFLATION_GROWTH * inflation(state)), None
 
     def better_start(self, state: State, view: CacheView) -> Tensor | None:
         """The bias-only model, whose curvature is about the one that was guessed."""

@@ -14,11 +14,9 @@ from torch_reuse._data.devices import transfer
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._solver.steps.svrg import Change, change_from
-
-# A sequence may be far longer than the cache. Beyond this size it is gathered piece by piece.
-_MOST_GATHERED_VALUES = 1 << 24
-_POWER_ITERATIONS = 12  # leave an error far below the third that the step size has to spare
+from torch_reuse._solver import tuning
+from torch_reuse._solver.steps.svrg import change_from
+from torch_reuse._solver.sub_problem import Change
 
 
 def draw_weights(cache: Cache) -> Tensor:
@@ -31,13 +29,13 @@ def draw_weights(cache: Cache) -> Tensor:
 def second_moment(cache: Cache) -> float:
     """About the largest eigenvalue of the inputs' weighted Gram matrix, the bias's 1 included."""
     objective, total = cache.objective, cache.objective.zeros()
-    constant = float(getattr(objective, "has_bias", True))
+    constant = objective.constant_input
     for part in cache.parts:  # their widths may differ, and the sum errs on the safe side
         x = _inputs(part).shifted(None, objective.wide)
         random = torch.Generator().manual_seed(0)
         start = torch.randn(1, x.shape[1] + 1, generator=random, device="cpu")
         vector = transfer(start, objective.device).to(objective.wide)
-        for _ in range(_POWER_ITERATIONS):
+        for _ in range(tuning.POWER_ITERATIONS):
             vector = torch.nn.functional.normalize(vector)
             z = x.matmul(vector[:, :-1]) + constant * vector[:, -1]
             z = z if part.weight is None else z * part.weight[:, None]
@@ -56,7 +54,7 @@ class Batches:
     def __init__(self, cache: Cache, order: Tensor, size: int) -> None:
         self._cache, self._size, self._weights = cache, size, draw_weights(cache)
         values = _inputs(cache.parts[0]).stored_per_row + cache.objective.outputs
-        longest = max(cache.rows, size, int(_MOST_GATHERED_VALUES / values))
+        longest = max(cache.rows, size, int(tuning.MOST_GATHERED_VALUES / values))
         self._pieces = order.tensor_split(max(1, len(order) // longest))
         self._kept = self._gather(order) if len(self._pieces) == 1 else None
 
@@ -83,10 +81,9 @@ class _LinearBatches:
     """One product gives all the batches' predictors and residuals at an anchor."""
 
     def __init__(self, cache: Cache, batches: Sequence[Tensor], weights: Tensor) -> None:
-        assert isinstance(cache.objective, LinearObjective)
-        self._objective, self._sizes = cache.objective, [*map(len, batches)]
+        self._objective, self._sizes = cache.linear, [*map(len, batches)]
         factors = torch.cat([weights[batch] / len(batch) for batch in batches])
-        self._rows = _weighted(cache.parts[0], torch.cat(list(batches)), factors, cache)
+        self._rows = _weighted(cache.batch, torch.cat(list(batches)), factors, cache)
         ends = itertools.pairwise([0, *itertools.accumulate(self._sizes)])
         self._batches = [take(self._rows, slice(*span)) for span in ends]
 

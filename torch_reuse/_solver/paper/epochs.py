@@ -9,15 +9,16 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_reuse._objective.cache import Cache
+from torch_reuse._solver import tuning
 from torch_reuse._solver.paper.batches import Batches, second_moment
 from torch_reuse._solver.paper.single_row import compiled_epoch
 from torch_reuse._solver.steps.lbfgs import Pairs
-from torch_reuse._solver.steps.svrg import SVRG, SubProblem
+from torch_reuse._solver.steps.svrg import SVRG
+from torch_reuse._solver.sub_problem import SubProblem
 from torch_reuse._solver.view import Memo
 
 EPOCHS = 2
 STEPS_PER_CONDITION = 4  # an epoch has this many rows for each unit of L / λ
-_REWEIGHTED_LAPS = 3  # enough to all but minimise the cache's model of the sub-problem
 
 
 class _Schedule(NamedTuple):
@@ -58,7 +59,7 @@ class Epochs(SVRG):
 
     def epoch(self, problem: SubProblem, gradient: Tensor) -> Tensor:
         cache, size = problem.view.cache, self.step_size * (self.prox / problem.prox)
-        orders, laps = self._orders(cache), _REWEIGHTED_LAPS if self.reweighted else 1
+        orders, laps = self._orders(cache), tuning.REWEIGHTED_LAPS if self.reweighted else 1
         turn = problem.epoch % len(orders)
         if self.batch_size in (None, 1):
             move = compiled_epoch(problem, gradient, orders[turn].repeat(laps), size)

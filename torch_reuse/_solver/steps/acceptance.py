@@ -14,7 +14,7 @@ from torch_reuse._solver.metric.proximal import CurvatureTerm
 from torch_reuse._solver.state import History, Iterate, State
 from torch_reuse._solver.steps import line_search
 from torch_reuse._solver.steps.lbfgs import with_pair
-from torch_reuse._solver.steps.svrg import SubProblem
+from torch_reuse._solver.sub_problem import SubProblem
 from torch_reuse._solver.view import CacheView
 
 

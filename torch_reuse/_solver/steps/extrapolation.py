@@ -11,7 +11,8 @@ from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.paper.backtracking import inflation
 from torch_reuse._solver.state import History, Iterate, State
 from torch_reuse._solver.steps.lbfgs import with_pair
-from torch_reuse._solver.steps.svrg import SVRG, SubProblem
+from torch_reuse._solver.steps.svrg import SVRG
+from torch_reuse._solver.sub_problem import SubProblem
 
 
 class Extrapolation:

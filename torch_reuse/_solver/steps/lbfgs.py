@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import torch
@@ -16,50 +16,42 @@ from torch_reuse._solver.steps.krylov import Operator
 
 @dataclass(frozen=True)
 class Pairs:
-    """Steps and changes of gradient, in ring buffers so that each of the two loops is one product.
+    """Steps and changes of gradient, oldest first, one a row.
 
-    One slot is always spare, so adding a pair leaves those of the record it was added to intact.
+    They lie in a few blocks, so that each of the two loops is a few products, and a new pair
+    copies only the last block.
 
     Attributes:
         products: ``steps @ changes.T``, where the step is the older of the two.
-        order: the slots in use, oldest first.
     """
 
-    steps: Tensor
-    changes: Tensor
+    steps: tuple[Tensor, ...]
+    changes: tuple[Tensor, ...]
     products: Tensor
-    order: list[int]
 
     @property
     def latest_change(self) -> Tensor:
-        return self.changes[self.order[-1]]
+        return self.changes[-1][-1]
 
     def solve(self, gradient: Tensor, inner: Operator) -> Tensor:
         """The two-loop recursion around ``inner``, which stands for the inverse Hessian."""
-        used, oldest, count = max(self.order) + 1, self.order[0], len(self.order)
-        steps, changes = self.steps[:used], self.changes[:used]
-
-        def by_age(by_slot: Tensor) -> Tensor:
-            return by_slot.roll(-oldest, 0)[:count] if oldest else by_slot
 
         def solved_for(triangle: Tensor, right: Tensor, upper: bool) -> Tensor:
-            found = torch.linalg.solve_triangular(triangle, by_age(right)[:, None], upper=upper)
-            return pad(found[:, 0], (0, used - count)).roll(oldest) if oldest else found[:, 0]
+            return torch.linalg.solve_triangular(triangle, right[:, None], upper=upper)[:, 0]
 
-        triangle = by_age(by_age(self.products[:used, :used]).T).T
-        first = solved_for(triangle, steps @ gradient, upper=True)
-        solved = inner(gradient.addmv(changes.T, first, alpha=-1))
-        second = solved_for(triangle.T, first.addmv(changes, solved, alpha=-1), upper=False)
-        return solved.addmv(steps.T, second)
+        first = solved_for(self.products, _times(self.steps, gradient), upper=True)
+        solved = inner(_plus(gradient, self.changes, -first))
+        second = solved_for(self.products.T, first - _times(self.changes, solved), upper=False)
+        return _plus(solved, self.steps, second)
 
     @property
     def support(self) -> Tensor:
         """Positive for the coordinates that any of the steps moved."""
-        return reduce(torch.add, (self.steps[slot].abs() for slot in self.order))
+        return reduce(torch.add, (block.abs().sum(0) for block in self.steps))
 
     def latest(self, count: int) -> Pairs:
-        """A view to :meth:`update` with. It is not for :meth:`solve`, nor to add pairs to."""
-        return replace(self, order=self.order[-count:])
+        steps, changes = (_last(blocks, count) for blocks in (self.steps, self.changes))
+        return Pairs(steps, changes, self.products[-count:, -count:])
 
     def update(self, multiply: Operator, kept: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """BFGS adds ``gained.T @ gained - lost.T @ lost`` to a matrix. Gives the two.
@@ -68,10 +60,8 @@ class Pairs:
         of :attr:`support`, everything is on those coordinates alone.
         """
         steps, gained = (
-            rows[self.order]
-            if kept is None
-            else torch.stack([rows[slot].index_select(0, kept) for slot in self.order])
-            for rows in (self.steps, self.changes)
+            torch.cat([block if kept is None else block.index_select(1, kept) for block in blocks])
+            for blocks in (self.steps, self.changes)
         )
         moved, later = multiply(steps), (steps @ gained.T).tril(-1)
         root, failed = torch.linalg.cholesky_ex(moved @ steps.T + later @ later.T)
@@ -91,14 +81,41 @@ def with_pair(pairs: Pairs | None, step: Tensor, change: Tensor) -> Pairs | None
     curvature = float(step @ change)
     if not 0 < curvature < math.inf:
         return pairs
-    if pairs is None:
-        slots = 1 + max(3, min(tuning.MOST_PAIRS, tuning.PAIRS_BYTES // (2 * step.nbytes)))
-        steps, changes = step.new_zeros((2, slots, len(step)))
-        pairs = Pairs(steps, changes, step.new_zeros((slots, slots)), [])
-    slot = (pairs.order[-1] + 1) % len(pairs.steps) if pairs.order else 0
-    order = [*pairs.order, slot][1 - len(pairs.steps) :]
     # Unit curvature keeps the triangular solves well scaled.
-    torch.div(step, curvature**0.5, out=pairs.steps[slot])
-    torch.div(change, curvature**0.5, out=pairs.changes[slot])
-    pairs.products[: max(order) + 1, slot] = pairs.steps[: max(order) + 1] @ pairs.changes[slot]
-    return Pairs(pairs.steps, pairs.changes, pairs.products, order)
+    step, change = step[None] / curvature**0.5, change[None] / curvature**0.5
+    if pairs is None:
+        return Pairs((step,), (change,), step @ change.T)
+    pairs = pairs.latest(most_pairs(step.nbytes) - 1)
+    steps, changes = _appended(pairs.steps, step), _appended(pairs.changes, change)
+    products = pad(pairs.products, (0, 1, 0, 1))
+    products[:, -1] = _times(steps, change[0])
+    return Pairs(steps, changes, products)
+
+
+def most_pairs(vector_bytes: int) -> int:
+    return max(
+        tuning.FEWEST_PAIRS, min(tuning.MOST_PAIRS, tuning.PAIRS_BYTES // (2 * vector_bytes))
+    )
+
+
+def _appended(blocks: tuple[Tensor, ...], row: Tensor) -> tuple[Tensor, ...]:
+    if blocks[-1].nbytes + row.nbytes > tuning.PAIRS_BLOCK_BYTES[not row.is_cpu]:
+        return *blocks, row
+    return *blocks[:-1], torch.cat([blocks[-1], row])
+
+
+def _last(blocks: tuple[Tensor, ...], count: int) -> tuple[Tensor, ...]:
+    while (surplus := sum(map(len, blocks)) - count) > 0:
+        blocks = blocks[1:] if surplus >= len(blocks[0]) else (blocks[0][surplus:], *blocks[1:])
+    return blocks
+
+
+def _times(blocks: tuple[Tensor, ...], vector: Tensor) -> Tensor:
+    products = [block @ vector for block in blocks]
+    return torch.cat(products) if products[1:] else products[0]
+
+
+def _plus(vector: Tensor, blocks: tuple[Tensor, ...], multiples: Tensor) -> Tensor:
+    for block, part in zip(blocks, multiples.split([*map(len, blocks)]), strict=True):
+        vector = vector.addmv(block.T, part)
+    return vector

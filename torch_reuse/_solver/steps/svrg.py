@@ -13,17 +13,13 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
-from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
-from torch_reuse._solver.metric.metric import Metric
 from torch_reuse._solver.nonsmooth.step import nonsmooth_step
 from torch_reuse._solver.steps.krylov import Operator, conjugate_gradients
 from torch_reuse._solver.steps.lbfgs import Pairs
-from torch_reuse._solver.view import CacheView
+from torch_reuse._solver.sub_problem import Change, SubProblem
 
 Batch = TypeVar("Batch")
-# A batch as SVRG sees it: how the gradient of its loss changes over a move from the anchor.
-Change = Callable[[Tensor], Tensor]
 
 
 def svrg_steps(
@@ -54,41 +50,6 @@ def svrg_steps(
 
 def change_from(anchor: LocalLoss) -> Change:
     return lambda move: anchor.cache.at(anchor.point + move).gradient - anchor.gradient
-
-
-@dataclass(frozen=True)
-class SubProblem:
-    """It has ``gradient`` at the anchor, and from there curves like the cache plus the metric.
-
-    Attributes:
-        cache_weight, prox: the weights of the two.
-        epoch: how many SVRG epochs have been spent on it.
-        most_steps: on the whole cache.
-    """
-
-    view: CacheView
-    anchor: Tensor
-    gradient: Tensor
-    penalty: Penalty
-    metric: Metric
-    cache_weight: float
-    prox: float
-    epoch: int = 0
-    most_steps: int = 1
-
-    def _change(self, of_loss: Tensor, move: Tensor) -> Tensor:
-        cached = self.cache_weight * of_loss.addcmul(self.penalty.l2, move)
-        return cached.add(self.metric.multiply(move), alpha=self.prox)
-
-    def difference(self, batch: Change, move: Tensor) -> Tensor:
-        """How the gradient changes over a move from the anchor, as one batch sees it."""
-        return self._change(batch(move), move)
-
-    def hvp(self, move: Tensor, batch: LocalLoss | None = None) -> Tensor:
-        """The same to first order. By default the batch is the whole cache."""
-        if not self.cache_weight:
-            return self.prox * self.metric.multiply(move)
-        return self._change((batch or self.view.at(self.anchor)).hvp(move), move)
 
 
 class SVRG(ABC):
@@ -147,15 +108,41 @@ class MiniBatches(SVRG):
 
     count: int
 
-    def epoch(self, problem: SubProblem, gradient: Tensor) -> Tensor:
+    def solve(self, problem: SubProblem, pairs: Pairs | None) -> tuple[Tensor, float]:
+        """Under a penalty with kinks, each step is a proximal one in the metric."""
+        if problem.penalty.smooth:
+            return super().solve(problem, pairs)
+        first_step, decrease = nonsmooth_step(problem, pairs)
+        anchor, gradient, move = problem.anchor, problem.gradient, first_step
+        halves, order, smoothness = self._schedule(problem, first_step)
+        for batch in order[1:]:
+            estimate = gradient + halves.difference(batch, move)
+            posed = replace(problem, anchor=anchor + move, gradient=estimate, prox=smoothness)
+            move = posed.anchor + nonsmooth_step(posed, pairs)[0] - anchor
+        # Sampling error must not undo what the pairs have learnt of all the rows.
+        product = (problem.hvp if pairs is None else pairs.corrected(problem.hvp))(move)
+        fall = -float(move @ (gradient + product / 2)) - problem.penalty.change(anchor, move)
+        return move if fall > decrease / 2 else first_step, decrease
+
+    def _schedule(
+        self, problem: SubProblem, probe: Tensor
+    ) -> tuple[SubProblem, list[Change], float]:
+        """The sub-problem that the steps follow, their batches, and one over their size."""
         cache, smoothness = problem.view.cache, problem.prox
         problem = replace(problem, cache_weight=smoothness / 2, prox=smoothness / 2)
         parts = min(tuning.MINI_BATCHES, max(len(part.targets) for part in cache.parts))
         batches = [cache.every(parts, first).at(problem.anchor) for first in range(parts)]
-        first_step = probe = problem.metric.solve(-gradient) / smoothness
         for batch in batches:  # a few power iterations find the largest safe step size
             probe, before = problem.metric.solve(problem.hvp(probe, batch)), probe
             smoothness = max(smoothness, float(probe.norm() / before.norm()))
-        order = [change_from(batches[step % parts]) for step in range(self.count)]
+        return (
+            problem,
+            [change_from(batches[step % parts]) for step in range(self.count)],
+            smoothness,
+        )
+
+    def epoch(self, problem: SubProblem, gradient: Tensor) -> Tensor:
+        first_step = problem.metric.solve(-gradient) / problem.prox
+        problem, order, smoothness = self._schedule(problem, first_step)
         move = self.steps(problem, gradient, order, 1 / smoothness)
         return move if -math.inf < float(move @ gradient) < 0 else first_step

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.objective import GRADIENT, Newton, SecondOrder
+from torch_reuse._objective.passes import GRADIENT, Newton, SecondOrder
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.newton.hessian import Hessian

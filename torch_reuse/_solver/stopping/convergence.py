@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_reuse._objective.objective import MOMENTS, Newton
+from torch_reuse._objective.passes import MOMENTS
 from torch_reuse._solver import tuning
 from torch_reuse._solver.costs import pass_cost
 from torch_reuse._solver.metric.proximal import CurvatureTerm
-from torch_reuse._solver.newton.hessian import least_norm, newton_cost, null_space
+from torch_reuse._solver.newton.hessian import newton_cost
 from torch_reuse._solver.state import Iterate, Purpose, State, StoppingState
 from torch_reuse._solver.stopping.certificate import Outcome
 from torch_reuse._solver.stopping.decrement import Decrement
@@ -23,7 +23,7 @@ from torch_reuse.framework._result import Status
 
 @dataclass(frozen=True)
 class Convergence(Stopping):
-    """When steps stop helping, it moves to float64, then to Newton's method on all rows."""
+    """When steps stop helping it moves to float64, and then gives way to Newton's method."""
 
     metric: CurvatureTerm
     certify: bool | None
@@ -47,6 +47,16 @@ class Convergence(Stopping):
         )
 
     @property
+    def _successor_cost(self) -> float:
+        """Of a step of the solver that it can give way to."""
+        return self._newton_cost
+
+    @property
+    def _provable(self) -> bool:
+        """Whether a bound is to be had without giving way."""
+        return self._bounded_by_penalty
+
+    @property
     def _bounded_by_penalty(self) -> bool:
         return self.certifier is not None and not self.certifier.needs_factoring
 
@@ -54,13 +64,11 @@ class Convergence(Stopping):
         self, state: State, anchor: Iterate, decrease: float, view: CacheView
     ) -> tuple[State, bool]:
         state = replace(state, gap=decrease if decrease >= 0 else math.inf)
-        if anchor.design is not None:
-            state = state.remembering(null=null_space(anchor.design[0]))
         target = self.target(state, view)
         below_rounding = max(state.gap, tuning.FLOAT32_REACH * target) < anchor.rounding
         collinear = self.metric.at(state, view).smallest_pivot < tuning.COLLINEAR_PIVOT
         if (collinear or below_rounding) and not state.request.precise:
-            return self._again(state), True
+            return self.again(state), True
         if self._separated(state):
             return replace(state, status=Status.SEPARABLE), True
         if (bound := self.bound(state)) is not None and bound <= target:
@@ -75,16 +83,15 @@ class Convergence(Stopping):
         idle = state.stopping.idle >= tuning.IDLE_PASSES and self._within_rounding(state, view)
         if idle or not 0 < state.gap < math.inf:
             return self._on_stall(state, view), True
-        slow = state.passes >= tuning.SLOW_PASSES and self.certifier and not state.exact
-        if slow and self._newton_cost <= state.passes * pass_cost(view.cache, self.metric.rows):
-            return self._again(replace(state, exact=True)), True
+        slow = state.passes >= tuning.SLOW_PASSES and self._successor_cost < math.inf
+        if slow and self._successor_cost <= state.passes * pass_cost(view.cache, self.metric.rows):
+            return replace(state, gives_way=True), True
         return state, False
 
     def _confirm(self, state: State, target: float, view: CacheView) -> tuple[State, bool]:
         """The estimate meets the target. Is it to be believed?"""
-        cheap = self.certify is None and self._newton_cost <= tuning.CHEAP_CERTIFICATE
-        if state.exact or cheap:
-            return self._by_newton(state, view)
+        if self.certify is None and self._newton_cost <= tuning.CHEAP_CERTIFICATE:
+            return replace(state, gives_way=True), True
         if not self.certify:
             best = state.incumbent
             slope = self.penalty.least_subgradient(best.point, best.gradient)
@@ -95,7 +102,7 @@ class Convergence(Stopping):
             if self._newton_cost < math.inf and (
                 (vanishing and not self._bounded_by_penalty) or decrement.looks_collinear()
             ):
-                return self._by_newton(state, view)
+                return replace(state, gives_way=True), True
             if second <= target:
                 return replace(state, status=Status.CONVERGED, gap=max(state.gap, second)), True
             if self._newton_cost == math.inf and not self._bounded_by_penalty:
@@ -120,27 +127,11 @@ class Convergence(Stopping):
             math.log(forecast / target) / -math.log(self.tol) if target * self.tol else math.inf
         )
         if self._newton_cost < digits * state.passes * pass_cost(view.cache, self.metric.rows):
-            return self._by_newton(state, view)
+            return replace(state, gives_way=True), True
         return self._postponed(state, target / forecast), False
 
-    def _by_newton(self, state: State, view: CacheView) -> tuple[State, bool]:
-        assert self.certifier is not None
-        if not state.exact:
-            return self._again(replace(state, exact=True)), True
-        point, memory = state.incumbent.point, state.stopping
-        if memory.null is not None and memory.projections < tuning.MOST_PROJECTIONS:
-            shortest = least_norm(self.certifier.objective, point, memory.null)
-            if (shortest - point).norm() > tuning.SAME_POINT * point.norm():
-                state = state.remembering(projections=memory.projections + 1)
-                return self._again(state, shortest), True
-        return self._concluded(*self.certifier.start(state, self.target(state, view)), view)
-
     def _refused(self, state: State, outcome: Outcome, view: CacheView) -> tuple[State, bool]:
-        state = self._postponed(state, 0.0)
-        if outcome.step is None or not state.exact or not math.isfinite(outcome.decrease):
-            return state, False
-        point = state.incumbent.point + outcome.step
-        return self._again(replace(state, gap=outcome.decrease), point, "step"), True
+        return self._postponed(state, 0.0), False
 
     @staticmethod
     def _postponed(state: State, shortfall: float) -> State:
@@ -153,16 +144,16 @@ class Convergence(Stopping):
         return self._on_stall(state, view) if stuck or state.failures >= limit else None
 
     def on_overflow(self, state: State) -> State:
-        return super().on_overflow(state) if state.request.precise else self._again(state)
+        return super().on_overflow(state) if state.request.precise else self.again(state)
 
     def _on_stall(self, state: State, view: CacheView) -> State:
         """No step helps: take up a better tool, or stop."""
         rounding, target = self._within_rounding(state, view), self.target(state, view)
         unsettled = rounding and not state.reference.settled and state.passes < tuning.PATIENCE
         if unsettled or not state.request.precise:
-            return self._again(state)
-        if not state.exact and self._newton_cost < math.inf:
-            return self._again(replace(state, exact=True))
+            return self.again(state)
+        if self._successor_cost < math.inf:
+            return replace(state, gives_way=True)
         reached, value = state.gap <= target, state.incumbent.value
         if reached and value < state.stopping.stalled_at - target:
             state, stopped = self._confirm(state.remembering(stalled_at=value), target, view)
@@ -170,26 +161,23 @@ class Convergence(Stopping):
                 return state
         if self._looks_nonsmooth(state, view) or not (rounding or reached):
             return replace(state, status=Status.STALLED)
-        unprovable = not (state.exact or self._bounded_by_penalty)
-        return replace(
-            state, status=Status.CONVERGED if reached and unprovable else Status.PRECISION_LIMIT
-        )
+        believed = reached and not self._provable
+        return replace(state, status=Status.CONVERGED if believed else Status.PRECISION_LIMIT)
 
-    def _again(
+    def again(
         self, state: State, point: Tensor | None = None, purpose: Purpose = "repeat"
     ) -> State:
         """Request a pass in float64; by default at the best point."""
         memory, best = state.stopping, state.incumbent
         if point is not None:
             point = self.objective.representable(self.penalty.project(point), best.moments)
-        newton = Newton(design=self.unpenalised and memory.null is None) if state.exact else None
         request = replace(
             state.request,
             point=best.point if point is None else point,
             detail=MOMENTS,
             constant=state.reference.request,
             precise=True,
-            newton=newton,
+            newton=None,
             gather=None,
         )
         if purpose == "repeat":

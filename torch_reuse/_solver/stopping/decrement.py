@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
-from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.curvature import Curvature
@@ -75,10 +74,10 @@ class Decrement:
 
     def _by_column(self, h: Tensor, floor: Tensor) -> tuple[Tensor, float]:
         """Newton steps in one weight at a time, all added up, and the largest decrease of any."""
-        cache, objective = self.local.cache, self.local.cache.objective
-        if not isinstance(objective, LinearObjective):
+        cache, objective = self.local.cache, self.local.cache.linear
+        if self.curvature.moments is None:
             return torch.zeros_like(self.slope), 0.0
-        x, total, shift = cache.parts[0].inputs, h.sum(0, dtype=floor.dtype)[:, None], cache.shift
+        x, total, shift = cache.features, h.sum(0, dtype=floor.dtype)[:, None], cache.shift
         (slope, of_bias), (floor, on_bias) = objective.split(self.slope), objective.split(floor)
         mean = (x.rmatmul(h) / total).nan_to_num(0)
         spread = (x.rmatmul(h, squared=True) - total * mean**2).clamp(min=0)
@@ -93,8 +92,8 @@ class Decrement:
 
     def looks_collinear(self) -> bool:
         """Whether some combination of columns has too little curvature for the cache to see."""
-        moments, objective = self.curvature.moments, self.local.cache.objective
-        assert moments is not None and isinstance(objective, LinearObjective)
+        moments, objective = self.curvature.moments, self.local.cache.linear
+        assert moments is not None
         total = moments.total.mean()
         mean, spread = moments.total @ moments.mean / moments.total.sum(), moments.spread.mean(0)
         l2 = objective.split(self.penalty.l2)[0].amin(0)
@@ -102,7 +101,7 @@ class Decrement:
         if (l2 > tuning.COLLINEAR_PIVOT * size).all():
             return False
         if (gram := self.curvature.average_block) is None:
-            x, shift = self.local.cache.parts[0].inputs, self.local.cache.shift
+            x, shift = self.local.cache.features, self.local.cache.shift
             centre = mean if shift is None else mean - shift
             gram = x.gram(self.local.curvature.mean(1), centre, x.arithmetic(False))
         factor, failed = torch.linalg.cholesky_ex(gram + l2.diag())

@@ -6,11 +6,13 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import torch
 
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.objective import Objective, SecondOrder
+from torch_reuse._objective.objective import Objective
+from torch_reuse._objective.passes import SecondOrder
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.state import Iterate, State
@@ -59,15 +61,13 @@ class Stopping(ABC):
 
     @cached_property
     def certifier(self) -> Certifier | None:
-        objective = self.objective
-        if isinstance(objective, LinearObjective) and objective.convex:
-            return Certifier(objective, self.penalty)
-        return None
+        objective = cast(LinearObjective, self.objective)
+        return Certifier(objective, self.penalty) if objective.convex else None
 
     @cached_property
     def unpenalised(self) -> bool:
         """Whether nothing penalises the weights."""
-        bias = self.objective.outputs * getattr(self.objective, "has_bias", False)
+        bias = self.objective.outputs * self.objective.has_bias
         return bool(self.penalty.free[: self.objective.size - bias].all())
 
     def quantisation(self, state: State, dtype: torch.dtype, view: CacheView) -> float:

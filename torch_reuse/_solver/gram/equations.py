@@ -1,8 +1,7 @@
-"""A path under squared loss on few columns: its first pass gathers all that any penalty needs."""
+"""Least squares on few columns: one pass gathers all that any penalty needs."""
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby, islice
@@ -13,23 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
-from torch_reuse._fit.problem import Problem
 from torch_reuse._losses.families import Squared
 from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._objective.objective import Objective
 from torch_reuse._penalties.nonsmooth import ElasticNet
 from torch_reuse._penalties.penalty import Penalty
+from torch_reuse._solver import tuning
 from torch_reuse._solver.gram.least_squares import LeastSquares
-from torch_reuse.framework._result import Progress, Result, Status
-
-_WIDEST = 2048  # beyond it, factoring for each penalty costs more than passes do
-# The few passes that a fit would make cost as much, for each value of a row, as this many entries
-# of a Gram matrix. A row's other work counts as so many values.
-_ENTRIES_PER_VALUE, _ROW_OVERHEAD = 200, 50
-# Shares of the loss: a gain that float64 cannot show, and what gaps are then relative to.
-_NO_GAIN, _BASELINE_SCALE = 1e-14, 1e-4
-_BLOCK_VALUES = 1 << 17  # in float64 they stay in cache
-
-Answer = tuple[Tensor, Result] | None
 
 
 class _Strengths(NamedTuple):
@@ -40,12 +29,20 @@ class _Strengths(NamedTuple):
     decay: float | None
 
 
-class GramPath:
-    """Watches the first pass. It answers for a penalty only what a duality gap confirms."""
+class Solution(NamedTuple):
+    """``gap`` is a rigorous bound on the relative gap."""
 
-    def __init__(self, problem: Problem, objective: LinearObjective, tol: float) -> None:
-        self._problem, self._objective, self._tol = problem, objective, tol
-        sample = objective.encode(problem.sample)
+    point: Tensor
+    value: float
+    slope: float
+    gap: float
+
+
+class NormalEquations:
+    """Watches a pass. It answers for a penalty only what a duality gap confirms."""
+
+    def __init__(self, objective: LinearObjective, sample: Batch, tol: float) -> None:
+        self._objective, self._tol = objective, tol
         # Large means would cost the sums their digits.
         self._shift = sample.inputs.typical_shift()
         self._level = _targets(sample).nan_to_num(0, 0, 0).sort(0).values[row_count(sample) // 2]
@@ -53,21 +50,22 @@ class GramPath:
         self._gram, self._cross = objective.zeros(width, width), objective.zeros(1 + outputs, width)
         self._totals = objective.zeros(2, 1 + outputs)
         self._reduced: dict[float | None, tuple[LeastSquares, np.ndarray, np.ndarray, float]] = {}
-        self._latest, self._began = np.zeros((outputs, width)), time.perf_counter()
+        self._latest = np.zeros((outputs, width))
 
     @staticmethod
-    def if_it_pays(problem: Problem, fits: int, tol: float) -> GramPath | None:
-        objective = problem.objective
-        if not (isinstance(objective, LinearObjective) and type(objective.loss) is Squared):
-            return None
-        values = objective.encode(problem.sample).inputs.row_cost + _ROW_OVERHEAD
-        cheap = objective.width**2 <= min(_WIDEST**2, _ENTRIES_PER_VALUE * fits * values)
-        possible = problem.ranks.count == 1 and objective.wide == torch.float64
-        return GramPath(problem, objective, tol) if cheap and possible else None
+    def pay(objective: Objective, sample: Batch, fits: int) -> bool:
+        """Whether gathering them costs less than the passes of so many fits."""
+        if not (objective.convex and type(objective.loss) is Squared):
+            return False
+        values = sample.inputs.row_cost + tuning.GRAM_ROW_COST
+        cheap = objective.width**2 <= min(
+            tuning.WIDEST_GRAM**2, tuning.ENTRIES_PER_VALUE * fits * values
+        )
+        return cheap and objective.ranks == 1 and objective.wide == torch.float64
 
     def add(self, rows: Batch) -> None:
         wide, width = self._objective.wide, self._objective.width
-        size = max(4 * width, int(_BLOCK_VALUES / (1 + rows.inputs.stored_per_row)))
+        size = max(4 * width, int(tuning.GRAM_BLOCK_VALUES / (1 + rows.inputs.stored_per_row)))
         for start in range(0, row_count(rows), size):
             block = take(rows, slice(start, start + size))
             x, y = block.inputs.shifted(self._shift, wide), _targets(block) - self._level
@@ -89,7 +87,8 @@ class GramPath:
             gram, cross, totals = (
                 s.cpu().numpy() / mass for s in (self._gram, self._cross, self._totals)
             )
-            x, y, curvature = cross[0], totals[0, 1:], 2 * mass / self._problem.divisor
+            divisor = mass * self._objective.outputs if self._objective.loss.averages else 1.0
+            x, y, curvature = cross[0], totals[0, 1:], 2 * mass / divisor
             centred = gram - np.outer(x, x), cross[1:] - np.outer(y, x), totals[1, 1:] - y**2
             x = x if self._shift is None else x + self._shift.cpu().numpy()
             y = y + (self._level - self._objective.fixed_bias).cpu().numpy()
@@ -120,15 +119,15 @@ class GramPath:
             return None
         return float((abs(self._without_bias(found.decay)[0].cross) / found.l1).max())
 
-    def solve(self, penalties: Iterator[Penalty]) -> Iterator[Answer]:
+    def solve(self, penalties: Iterator[Penalty]) -> Iterator[Solution | None]:
         """In order, each from the one before. Small ones are confirmed many at a time."""
-        while some := [*islice(penalties, 1 + _BLOCK_VALUES // self._objective.size)]:
+        while some := [*islice(penalties, 1 + tuning.GRAM_BLOCK_VALUES // self._objective.size)]:
             # The bias's decay shapes the reduced problem.
             for plain, alike in groupby(self._strengths(some), lambda one: one and [one.decay]):
                 run: list[Any] = [*alike]
                 yield from self._solve_alike(run) if plain else [None] * len(run)
 
-    def _solve_alike(self, strengths: list[_Strengths]) -> list[Answer]:
+    def _solve_alike(self, strengths: list[_Strengths]) -> list[Solution | None]:
         decay = strengths[0].decay
         l2, l1 = np.stack([(one.l2, one.l1) for one in strengths], 1)[:, :, None]
         with np.errstate(all="ignore"):  # whatever goes wrong shows in the gap
@@ -144,7 +143,9 @@ class GramPath:
             bound = doubt + np.maximum(most - gain, 0)
             # If zero weights are as good as the optimum, all that can be asked is to match them.
             loss = float(squares.total.sum())
-            scale = np.where(most + doubt <= _NO_GAIN * loss, _BASELINE_SCALE * loss, gain)
+            scale = np.where(
+                most + doubt <= tuning.NO_GAIN * loss, tuning.BASELINE_SCALE * loss, gain
+            )
             confirmed = (bound <= self._tol * scale) & (scale < np.inf)
             slope = squares.cross - weights @ squares.gram - l2 * weights
             slope -= np.where(weights == 0, slope.clip(-l1, l1), l1 * np.sign(weights))
@@ -152,18 +153,13 @@ class GramPath:
             figures = np.stack([loss / 2 - gain, np.linalg.norm(slope, axis=(1, 2)), gap], 1)
         points = self._objective.join(torch.from_numpy(weights), bias).to(self._objective.device)
         answers = zip(confirmed, points, figures.tolist(), strict=True)
-        return [(point, self._result(*known)) if good else None for good, point, known in answers]
+        return [Solution(point, *known) if good else None for good, point, known in answers]
 
     def _minimise(self, squares: LeastSquares, strengths: _Strengths) -> np.ndarray:
         with suppress(np.linalg.LinAlgError):
             found = squares.minimise(self._latest, strengths.l2, strengths.l1, self._tol / 2)
             self._latest = found if np.isfinite(found).all() else self._latest
         return self._latest
-
-    def _result(self, value: float, slope: float, gap: float) -> Result:
-        history = (Progress(1, 0, value, slope, gap, 0.0, time.perf_counter() - self._began),)
-        facts: dict[str, Any] = {"certified": True, "engine": self._problem.engine}
-        return Result(Status.CONVERGED, value, 1, 0, gap, gap, history, **facts)
 
     def _stored(self, values: np.ndarray) -> np.ndarray:
         """As the model would hold them."""

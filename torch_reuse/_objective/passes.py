@@ -1,0 +1,132 @@
+"""What a solver asks of a pass over the data, and what it gets back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+# How much curvature a pass gathers besides the gradient.
+GRADIENT, MOMENTS = range(2)
+
+Sums = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Asks a pass over a linear model for its Hessian, or for the duality gap of a step.
+
+    Attributes:
+        whole: for all parameters, and not the bias alone.
+        earlier: steps whose saturated entries count as linear (``duality.py``).
+        step: the step to test, or None to gather the Hessian.
+        design: also factor the features themselves.
+    """
+
+    whole: bool = True
+    earlier: tuple[Tensor, ...] = ()
+    step: Tensor | None = None
+    design: bool = False
+
+
+@dataclass(frozen=True)
+class SecondOrder:
+    """The answer to :class:`Newton`.
+
+    Attributes:
+        gradient: of the loss, with the rows' dual values as their residuals.
+        magnitude: the same sums of absolute values, which set their rounding errors.
+        saturated: how many entries the step saturated.
+        gap, infimum: the rows' Fenchel-Young gap, and a lower bound on the loss.
+        root, design: square roots of the Hessian's blocks, and of the features' Gram matrix.
+    """
+
+    gradient: Tensor
+    magnitude: Tensor
+    saturated: int
+    gap: float
+    infimum: float
+    root: Tensor | None
+    design: Tensor | None
+
+
+@dataclass(frozen=True)
+class Gather:
+    """Asks a pass over a linear model for a Gram matrix of each output (``grams.py``).
+
+    Attributes:
+        mixtures: of a softmax's classes, one a row. Each gets a matrix too, after the outputs.
+        levels: for each matrix, the curvature from which a row is sure to be kept.
+        centres: for each matrix, about the columns' means, so that large ones cost no precision.
+    """
+
+    mixtures: Tensor
+    levels: Tensor
+    centres: Tensor
+
+
+@dataclass(frozen=True)
+class Grams:
+    """The answer to :class:`Gather`: each matrix's curvature, and the columns' moments under it.
+
+    Attributes:
+        packed: the second moments, about the centres.
+        offsets: of the means from the centres.
+    """
+
+    request: Gather
+    total: Tensor
+    packed: Tensor
+    offsets: Tensor
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the next pass should compute.
+
+    Attributes:
+        point: the parameters.
+        detail: GRADIENT or MOMENTS.
+        precise: compute in float64 even if the data is narrower.
+        constant: also evaluate the loss at this output, the same for every row.
+        shift: subtracted from the features first, so that large means cost no precision.
+        draw: the solver will start a new sub-problem after this pass.
+    """
+
+    point: Tensor
+    detail: int = GRADIENT
+    precise: bool = False
+    constant: Tensor | None = None
+    shift: Tensor | None = None
+    draw: bool = True
+    newton: Newton | None = None
+    gather: Gather | None = None
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Each output's exact curvature: its total, and the columns' means and spreads under it."""
+
+    total: Tensor
+    mean: Tensor
+    spread: Tensor
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The loss, without any penalty, over all the data.
+
+    Attributes:
+        rounding: about the rounding error of ``loss``.
+        divisor: turns sums over rows into the objective's scale.
+        at_constant: the loss, gradient and diagonal curvature at the requested constant output.
+    """
+
+    loss: float
+    rounding: float
+    gradient: Tensor
+    divisor: float
+    moments: Moments | None = None
+    at_constant: tuple[float, Tensor, Tensor] | None = None
+    second_order: SecondOrder | None = None
+    grams: Grams | None = None

@@ -1,0 +1,95 @@
+"""What every solver is: settings that never change, and a pure step from one state to the next."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+from torch import Tensor
+
+from torch_reuse._objective.cache import Cache
+from torch_reuse._objective.passes import Evaluation, Grams, Request
+from torch_reuse._penalties.penalty import Penalty
+from torch_reuse.framework._result import Status
+
+
+@dataclass(frozen=True)
+class SolverState:
+    """All that a solver remembers. A checkpoint stores these records by field name.
+
+    Attributes:
+        request: the pass that the solver is waiting for.
+        gives_way: it can do no more, and another solver is to go on (``choice.py``).
+    """
+
+    request: Request
+    status: Status = Status.RUNNING
+    gives_way: bool = False
+
+    @property
+    def gathered(self) -> Grams | None:
+        """Gram matrices that it holds, which are too large to store."""
+        return None
+
+    def with_grams(self, grams: Grams | None) -> Any:
+        """With others in the place of those."""
+        return self
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the leader's solver tells every rank after a pass.
+
+    ``point`` is the best so far. Gaps are relative.
+    """
+
+    request: Request
+    point: Tensor
+    status: Status = Status.RUNNING
+    objective: float = math.nan
+    gradient_norm: float = math.nan
+    gap_estimate: float = math.inf
+    gap_bound: float | None = None
+    prox: float = 0.0
+    rows_sampled: int = 0
+    certified: bool = False
+    diagnosis: str = ""
+    solver: str = "app"
+
+
+S = TypeVar("S", bound=SolverState)
+
+
+class Solver(ABC, Generic[S]):
+    """It reads no data. Its state asks for a pass and :meth:`step` takes that pass in, so a user's
+    epochs and ``solve()`` drive it alike.
+
+    Attributes:
+        name: as ``Result.solver`` and checkpoints give it.
+        state_type: the class of its states.
+    """
+
+    name: ClassVar[str]
+    state_type: ClassVar[type[SolverState]]
+    penalty: Penalty
+
+    def init(self, request: Request) -> S:
+        """The state that waits for a first pass, at the request's point."""
+        return self.state_type(request)  # type: ignore[return-value]
+
+    @abstractmethod
+    def step(self, state: S, evaluation: Evaluation, cache: Cache) -> S:
+        """Take in the requested pass, then finish, give way or request another."""
+
+    @abstractmethod
+    def report(self, state: S, cache: Cache) -> Report: ...
+
+    def interrupted(self, state: S, evaluation: Evaluation) -> Report | None:
+        """The best point, if it can tell although the step that took in this pass failed."""
+        return None
+
+    def loss_gradient(self, state: S) -> Tensor | None:
+        """At the best point, for a training loop's own gradient to be compared with."""
+        return None
