@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
 
+from torch_reuse._data.host_memory import free_host_memory
 from torch_reuse._data.precision import full_precision
 from torch_reuse._data.staging import staging
 
@@ -34,26 +34,7 @@ def free_memory(device: torch.device) -> int | None:
     if device.type == "cuda":
         reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + reusable
-    limits = (_available_host_memory(), _container_limit())
-    return min((limit for limit in limits if limit is not None), default=None)
-
-
-def _container_limit() -> int | None:
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return int(limit.read())
-    except (OSError, ValueError):
-        return None
-
-
-def _available_host_memory() -> int | None:
-    try:
-        with open("/proc/meminfo") as lines:
-            return next(int(line.split()[1]) << 10 for line in lines if "MemAvailable" in line)
-    except (OSError, StopIteration):
-        if hasattr(os, "sysconf"):
-            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return None
+    return free_host_memory()
 
 
 @contextmanager
