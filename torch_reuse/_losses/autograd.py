@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -16,6 +15,7 @@ from torch import Tensor, nn
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._losses.loss import Derivatives, Loss
 from torch_reuse._losses.pointwise import ANY, NON_NEGATIVE, PROBABILITY
+from torch_reuse._switches import no_warnings
 
 _PROBE_ROWS = 4
 _MOST_CHECKED_ROWS = 4096
@@ -108,8 +108,7 @@ class AutogradLoss(Loss):
     def _learn_reduction(self, z: Tensor, y: Tensor) -> bool:
         # Where the loss is zero, a sum looks like a mean.
         for scale in (1, 30, -30, 1e6):
-            with warnings.catch_warnings(), torch.enable_grad():
-                warnings.simplefilter("ignore")
+            with no_warnings, torch.enable_grad():
                 whole = self.call(scale * z, y)
                 parts = [self.call(scale * z[i : i + 1], y[i : i + 1]) for i in range(len(z))]
             if not isinstance(whole, Tensor) or whole.numel() != 1 or whole.requires_grad:

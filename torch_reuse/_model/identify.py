@@ -8,7 +8,6 @@ Analytic functions that agree at random points agree everywhere; a clamp or a br
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from torch_reuse._losses.loss import Loss
 from torch_reuse._losses.rescaled import Rescaled
 from torch_reuse._losses.softmax import Softmax
 from torch_reuse._model.tape import RESHAPES, Step, Tape
+from torch_reuse._switches import no_warnings
 
 # The first of these to be called has the closed form's predictor as its argument.
 _LINKS = frozenset(
@@ -106,8 +106,7 @@ def identify(box: AutogradLoss, targets: Tensor) -> Loss | None:
     if targets[0].numel() not in (1, box.outputs):
         return None
     probe = _Prober(box, targets)
-    with warnings.catch_warnings(), torch.enable_grad():
-        warnings.simplefilter("ignore")
+    with no_warnings, torch.enable_grad():
         try:
             return next(_verified(probe, targets), None)
         except (_Unknown, RuntimeError, ValueError, LookupError, TypeError, AttributeError):

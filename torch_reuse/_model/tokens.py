@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +17,7 @@ from torch_reuse._model.call import ModelCall, input_rows
 from torch_reuse._model.criteria import as_loss, takes_classes_first
 from torch_reuse._model.modules import parameter_names
 from torch_reuse._model.tail import leading_dimensions
+from torch_reuse._switches import no_warnings
 
 _FAILURES = (RuntimeError, ValueError, TypeError, LookupError)
 
@@ -131,8 +131,7 @@ def _is_whole(
         variants[1][0, 1:] = loss.ignore_index
     for y in variants:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with no_warnings:
                 expected = criterion(whole, y)
         except _FAILURES:
             continue
