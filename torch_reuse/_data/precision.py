@@ -52,6 +52,20 @@ def _override_switches(cudnn: bool) -> None:
         torch.backends.cudnn.allow_tf32 = False
 
 
+def align_cudnn_switch() -> None:
+    """For a model that calls ``cudnn.flags``, which fails unless the older switch agrees.
+
+    Setting it detaches cuDNN's leaves from their parents for good, as that call itself does.
+    """
+    with _lock:
+        try:
+            torch._C._get_cudnn_allow_tf32()
+        except RuntimeError:
+            if _working:
+                _undo.callback(torch._C._set_cudnn_allow_tf32, True)
+                torch._C._set_cudnn_allow_tf32(False)
+
+
 def _work_on(device: torch.device | None) -> torch.device | None:
     """Note where this thread needs full precision, if anywhere. Returns what was noted before."""
     with _lock:

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
-from torch_reuse._data.batch import Unpack
+from torch_reuse._data.batch import Unpack, move, row_count
+from torch_reuse._data.devices import plain_arithmetic
 from torch_reuse._data.ranks import Ranks
-from torch_reuse._data.sources import open_source
+from torch_reuse._data.sources import Source, open_source
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.parameters import Groups, Parameters
 from torch_reuse._fit.problem import EMPTY, Problem
 from torch_reuse._fit.settings import Settings
+from torch_reuse._model.call import ModelCall
 from torch_reuse._model.criteria import check_criterion
-from torch_reuse._model.modules import unwrap
+from torch_reuse._model.modules import evaluation_mode, unwrap
 from torch_reuse.framework import Queries
 
 
@@ -39,5 +42,27 @@ def assemble(
     if source.size == 0 and ranks.count == 1:
         raise ValueError(EMPTY)
     problem = Problem(model, criterion, source, ranks, Queries(), settings.feature_store)
-    parameters.idle, parameters.biases = problem.idle, problem.biases
+    parameters.idle, parameters.problem = problem.idle, problem
+    if _lazy(model):
+        _initialise(model, source, parameters.trained()[0])
     return Fit(problem, parameters, settings)
+
+
+def _lazy(model: nn.Module) -> list[str]:
+    return [name for name, t in (*model.named_parameters(), *model.named_buffers()) if is_lazy(t)]
+
+
+def _initialise(model: nn.Module, source: Source, like: Tensor) -> None:
+    """Lazy layers take their shapes from a first batch."""
+    batch = next(filter(row_count, source.sweep()), None)
+    if batch is None:
+        raise ValueError(EMPTY)
+    # Eval mode, so that no batch norm learns from it.
+    with plain_arithmetic(like.device), evaluation_mode(model.modules(), batch_norms=True):
+        ModelCall.find(model, move(batch, like.device).inputs, like.dtype)
+    source.width = getattr(model, "in_features", None)
+    if unused := _lazy(model):
+        raise ValueError(
+            f"{unused[0]} belongs to a lazy layer that the first batch does not reach, so it has "
+            "no shape. Give that layer its sizes, or remove it"
+        )

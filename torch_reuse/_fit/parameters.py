@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_reuse._checks import check_number
 from torch_reuse._data.fingerprint import tensor_hash
 from torch_reuse._fit.penalties import Strength, plain
+from torch_reuse._fit.problem import Problem
 from torch_reuse._objective.objective import unflatten
 
 Groups = Callable[[], Sequence[dict[str, Any]]]
@@ -23,7 +24,7 @@ class Parameters:
     def __init__(self, model: nn.Module, groups: Groups) -> None:
         self._model, self._groups = model, groups
         self.idle: set[str] = set()  # the names of those that get no gradient
-        self.biases: set[str] = set()  # the names of those that act as a bias, whatever they say
+        self.problem: Problem | None = None  # which learns from its first rows what each one does
 
     def with_groups(self, groups: Groups) -> Parameters:
         other = copy.copy(self)
@@ -39,6 +40,11 @@ class Parameters:
             raise ValueError("there is nothing to fit: no given parameter has requires_grad=True")
         if any(id(p) not in own for p in trained):
             raise ValueError("params holds a tensor that is not a parameter of the model")
+        if any(p.is_meta for p in trained):
+            raise ValueError(
+                "the model is on the meta device, so it has no values to fit. Load its weights, or "
+                "call model.to_empty(device=...) and initialise them"
+            )
         kinds = {(p.dtype, p.device) for p in trained}
         if len(kinds) > 1 or trained[0].dtype not in (torch.float32, torch.float64):
             raise ValueError(
@@ -50,11 +56,9 @@ class Parameters:
 
     def strengths(self, ordered: Sequence[Tensor]) -> list[Strength]:
         """How each parameter is penalised."""
-        biases = {
-            id(p)
-            for name, p in self._model.named_parameters()
-            if name in self.biases or "bias" in name.rsplit(".", 1)[-1].split("_")
-        }
+        structure = getattr(self.problem, "structure", None)
+        known = [getattr(self._model, "bias", None)] if structure is None else structure.biases
+        biases = set(map(id, known))
         found: dict[int, Strength] = {}
         for group in self._groups():
             l2, l1 = (check_number(name, group[name]) for name in ("weight_decay", "l1"))
@@ -93,6 +97,6 @@ class Parameters:
 
 
 def assign(parameters: Sequence[Tensor], point: Tensor) -> None:
-    with torch.no_grad():
-        for parameter, values in zip(parameters, unflatten(point, parameters), strict=True):
+    for parameter, values in zip(parameters, unflatten(point, parameters), strict=True):
+        with torch.inference_mode(parameter.is_inference()), torch.no_grad():
             parameter.copy_(values)

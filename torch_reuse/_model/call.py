@@ -12,11 +12,32 @@ from torch import Tensor, nn
 
 from torch_reuse._data.batch import as_input
 from torch_reuse._data.inputs import Inputs, Signature
+from torch_reuse._data.precision import align_cudnn_switch
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 Style = Literal["positional", "keywords", "dict"]
 
 _OUTPUT_KEYS = ("logits", "out")
+# Words in one of torch's errors, and what helps.
+_REMEDIES = {
+    "use_reentrant": "Call checkpoint() with use_reentrant=False",
+    "nference": "Make the model outside torch.inference_mode(), and use no_grad() within it",
+    "inplace operation": "Set inplace=False in its layers, and write x = x + y for x += y",
+    "not implemented": "Freeze the parameters that come before that function",
+}
+
+
+@contextmanager
+def explained(action: str) -> Iterator[None]:
+    """Turns torch's complaint about a model into an error that says what to do."""
+    try:
+        yield
+    except torch.cuda.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        found = (remedy for words, remedy in _REMEDIES.items() if words in str(error))
+        remedy = next(found, "Check that criterion(model(x), y).backward() works on a batch")
+        raise ValueError(f"the model could not be {action}. {remedy}. It said: {error}") from error
 
 
 def forward_parameters(model: nn.Module) -> list[inspect.Parameter]:
@@ -91,7 +112,10 @@ class ModelCall:
     Attributes:
         dtype: what floating-point inputs are cast to. None leaves them as they are.
         style: how named inputs are passed.
+        sets_cudnn_flags: whether the model is known to call ``torch.backends.cudnn.flags``.
     """
+
+    sets_cudnn_flags = False
 
     def __init__(
         self, model: nn.Module, dtype: torch.dtype | None, style: Style = "positional"
@@ -105,15 +129,25 @@ class ModelCall:
         failures = []
         for call in (ModelCall(model, cast, style) for style in styles for cast in (dtype, None)):
             try:
-                return call, call.run(call.arguments(inputs))
+                return call, call._first_run(inputs)
             except (RuntimeError, TypeError, LookupError, AttributeError) as error:
                 failures.append(error)
         if names is None:
-            raise failures[0]
+            with explained("called on the loader's inputs"):
+                raise failures[0]
         raise TypeError(
             f"the model could not be called on a batch's {list(names)}: {failures[0]}. Name the "
             "keys like the arguments of forward(), or pass unpack= to return (inputs, targets)"
         ) from failures[0]
+
+    def _first_run(self, inputs: Any) -> Any:
+        try:
+            return self.run(self.arguments(inputs))
+        except RuntimeError as error:
+            if "allow_tf32" not in str(error):
+                raise
+        self.sets_cudnn_flags = True
+        return self.run(self.arguments(inputs))
 
     def _cast(self, given: Any) -> Tensor:
         return as_input(given, self.dtype or given.dtype)
@@ -128,6 +162,8 @@ class ModelCall:
 
     def run(self, arguments: Arguments, parameters: dict[str, Tensor] | None = None) -> Any:
         """What the model returns, with ``parameters`` in place of its own."""
+        if self.sets_cudnn_flags:
+            align_cudnn_switch()
         with _own_forward(self.model):
             if parameters is None:
                 return self.model(*arguments[0], **arguments[1])

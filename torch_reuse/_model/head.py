@@ -13,7 +13,8 @@ from torch_reuse._data.matrices import CSR
 from torch_reuse._data.precision import callers_precision
 from torch_reuse._model.affine import Affine, NotAHead, find_affine, one_hot
 from torch_reuse._model.call import ModelCall, fitted_output, input_rows
-from torch_reuse._model.modules import has_foreign_hooks, parameter_names, reached
+from torch_reuse._model.hooks import has_foreign_hooks
+from torch_reuse._model.modules import parameter_names, reached
 from torch_reuse._model.tail import Tail
 from torch_reuse._model.tape import Tape, Watched
 

@@ -15,14 +15,7 @@ from torch.nn.parallel import DataParallel, DistributedDataParallel
 
 from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._data.matrices import Matrix
-
-
-class Observer:
-    """Marks forward hooks that only watch, and so leave a model's function as it is."""
-
-    def __call__(self, *arguments: Any) -> None:
-        return None
-
+from torch_reuse._model.hooks import Observer  # noqa: F401  (pickled models name it here)
 
 _activity = threading.local()
 
@@ -39,11 +32,6 @@ def own_evaluation() -> Iterator[None]:
 
 def evaluating() -> bool:
     return getattr(_activity, "evaluating", False)
-
-
-def has_foreign_hooks(module: nn.Module) -> bool:
-    hooks = (*module._forward_hooks.values(), *module._forward_pre_hooks.values())
-    return "forward" in vars(module) or not all(isinstance(hook, Observer) for hook in hooks)
 
 
 def unwrap(model: nn.Module) -> nn.Module:
@@ -78,10 +66,12 @@ def drops_out(module: nn.Module) -> bool:
 
 
 @contextmanager
-def evaluation_mode(modules: Iterable[nn.Module]) -> Iterator[list[nn.Module]]:
+def evaluation_mode(
+    modules: Iterable[nn.Module], batch_norms: bool = False
+) -> Iterator[list[nn.Module]]:
     """Puts modules back in eval mode for a while. Gives those that were not."""
     # In training mode a batch norm has changed its statistics, so it is left to be refused.
-    switched = [m for m in modules if m.training and not isinstance(m, _BatchNorm)]
+    switched = [m for m in modules if m.training and (batch_norms or not isinstance(m, _BatchNorm))]
     for module in switched:
         module.training = False
     try:

@@ -5,6 +5,7 @@ Everything else, such as a frozen backbone, runs untouched.
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.hooks import RemovableHandle
+
+from torch_reuse._model.hooks import changes_gradient, hook_name
 
 CASTS = frozenset({"to", "type", "type_as", "float", "double", "half", "bfloat16"})
 RESHAPES = CASTS | {
@@ -60,7 +64,7 @@ class Step:
         return dict(zip(names, self.args, strict=False)) | self.kwargs
 
 
-def _name(function: Any) -> str:
+def function_name(function: Any) -> str:
     name = getattr(function, "__name__", "")
     if name == "__get__":  # a property, such as T
         return getattr(function.__self__, "__name__", name)
@@ -90,7 +94,11 @@ def call_like(like: Tensor, function: Any, args: Any, kwargs: dict[str, Any]) ->
 
     args, kwargs = tree_map(convert, (args, kwargs))
     result = function(*args, **kwargs)
-    if _name(function) in CASTS and isinstance(result, Tensor) and result.is_floating_point():
+    if (
+        function_name(function) in CASTS
+        and isinstance(result, Tensor)
+        and result.is_floating_point()
+    ):
         return args[0].to(like)
     return result
 
@@ -121,8 +129,13 @@ class Tape:
         return self[value.slot] if isinstance(value, Watched) else value
 
     def record(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        name, first = _name(function), len(self._values)
+        name, first = function_name(function), len(self._values)
         plain_args, plain_kwargs = tree_map(self.plain, (args, kwargs))
+        if name == "register_hook":  # no backward follows, so one that only watches can go
+            tensor, hook = plain_args[0], kwargs.get("hook", args[-1])
+            if tensor.requires_grad and changes_gradient(hook, tensor):
+                self.escapes.append(f"a hook that changes their gradient ({hook_name(hook)})")
+            return RemovableHandle(OrderedDict())
         if self._like is None:
             result = function(*plain_args, **plain_kwargs)
         else:

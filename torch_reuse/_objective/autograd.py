@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.utils.stateless import _reparametrize_module
 
 from torch_reuse._data.batch import Batch
 from torch_reuse._losses.loss import Loss
+from torch_reuse._model.call import explained
 from torch_reuse._model.modules import parameter_names
 from torch_reuse._objective.objective import Linearisation, Objective, unflatten
 from torch_reuse._objective.passes import Request, Sums
+from torch_reuse._switches import no_cudnn, plain_attention
 
 Predict = Callable[[Any, dict[str, Tensor]], Tensor]
 
@@ -36,7 +39,13 @@ class AutogradObjective(Objective):
     ) -> None:
         super().__init__(parameters, loss, outputs)
         self._predict, self._names = predict, parameter_names(model, parameters)
+        self._model = model
         self._twice_differentiable: bool | None = None
+        # cuDNN cannot differentiate a recurrent layer in eval mode, and none of them twice.
+        recurs = self.device.type == "cuda" and any(
+            isinstance(m, nn.RNNBase) for m in model.modules()
+        )
+        self._backend = no_cudnn if recurs else nullcontext()
 
     def _encode_inputs(self, inputs: Any) -> Any:
         return inputs
@@ -45,7 +54,7 @@ class AutogradObjective(Objective):
         return super().new_sums(request) | {"gradient": self.zeros(self.size)}
 
     def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
-        z, _, vjp = self._linearised(rows, request.point)
+        z, _, vjp = self._linearised(rows, request.point, nullcontext())
         total, magnitude, residual, _ = self.loss.derivatives(z, rows.targets, rows.weight)
         sums["loss"] += total
         sums["magnitude"] += magnitude
@@ -71,20 +80,28 @@ class AutogradObjective(Objective):
         return output.reshape(len(rows.targets), -1)
 
     def linearise(self, rows: Batch, point: Tensor, shift: Tensor | None) -> Linearisation:
-        with sdpa_kernel(SDPBackend.MATH):  # the fused kernels have no double backward
-            return self._linearised(rows, point)
+        return self._linearised(rows, point, plain_attention)
 
-    def _linearised(self, rows: Batch, point: Tensor) -> Linearisation:
+    def _linearised(self, rows: Batch, point: Tensor, attention: Any) -> Linearisation:
         leaves = [piece.requires_grad_() for piece in self._pieces(point)]
-        with torch.enable_grad():
+        with torch.enable_grad(), attention, self._backend:
             output = self._output(rows, leaves)
+
+        @contextmanager
+        def as_in_the_forward() -> Iterator[None]:
+            """A checkpoint runs its layers again in the backward, and must find the same."""
+            values = dict(zip(self._names, leaves, strict=True))
+            trial = _reparametrize_module(self._model, values, tie_weights=True)
+            with trial, attention, self._backend:
+                yield
 
         def vjp(r: Tensor, differentiable: bool = False) -> Tensor:
             if not output.requires_grad:  # these rows take a branch without trained parameters
                 return self.zeros(self.size)
-            parts = torch.autograd.grad(
-                output, leaves, r.to(output.dtype), True, differentiable, materialize_grads=True
-            )
+            with as_in_the_forward(), explained("differentiated"):
+                parts = torch.autograd.grad(
+                    output, leaves, r.to(output.dtype), True, differentiable, materialize_grads=True
+                )
             return torch.cat([part.to_dense().reshape(-1) for part in parts]).to(self.wide)
 
         @cache
@@ -95,7 +112,9 @@ class AutogradObjective(Objective):
 
         def exact_jvp(change: Tensor) -> Tensor:
             # The vjp is linear in its argument, so differentiating it gives the Jacobian.
-            return torch.autograd.grad(*transposed(), change, True)[0]
+            pulled, dummy = transposed()
+            with as_in_the_forward():
+                return torch.autograd.grad(pulled, dummy, change, True)[0]
 
         def jvp(change: Tensor) -> Tensor:
             if self._twice_differentiable is None:
@@ -114,7 +133,7 @@ class AutogradObjective(Objective):
         pulled = vjp(r)
         try:
             pushed = float((jvp(pulled) * r).sum())
-        except RuntimeError:
+        except (RuntimeError, ValueError):
             return False
         return math.isclose(pushed, float(pulled @ pulled), rel_tol=_ADJOINT_TOLERANCE)
 

@@ -18,9 +18,11 @@ from torch_reuse._losses.pointwise import Differentiated
 from torch_reuse._model.affine import NotAHead
 from torch_reuse._model.call import ModelCall, Outputs, fitted_output, output_key, with_rows
 from torch_reuse._model.criteria import as_loss, takes_classes_first
+from torch_reuse._model.gradients import check_reached, warn_of_hooks
 from torch_reuse._model.head import Head, TracedHead, bare_layer
 from torch_reuse._model.links import split_link
-from torch_reuse._model.modules import check_repeatable, reached
+from torch_reuse._model.modules import check_repeatable, parameter_names, reached
+from torch_reuse._model.roles import Roles
 from torch_reuse._model.tokens import Tokens, each_token, is_tokenwise, token_loss
 from torch_reuse._objective.autograd import AutogradObjective
 from torch_reuse._objective.linear import LinearObjective
@@ -43,6 +45,7 @@ class Structure:
         head: None if more than one affine map is trained, which ``slow_reason`` explains.
         tail: makes the model's output of the objective's predictor, unless they are the same.
         tokens: set if each token of a sequence is a row.
+        added: a network's parameters that act as biases.
     """
 
     objective: Objective
@@ -52,6 +55,11 @@ class Structure:
     tail: Link | None = None
     tokens: Tokens | None = None
     slow_reason: str = ""
+    added: Sequence[Tensor] = ()
+
+    @property
+    def biases(self) -> Sequence[Tensor]:
+        return self.added if self.head is None else self.head.parameters[1:]
 
     @property
     def engine(self) -> str:
@@ -97,19 +105,28 @@ def analyse(
 ) -> Structure:
     """Parameters that get no gradient are left out, but for those at the places ``also_used``."""
     sample = move(sample, trained[0].device)
-    if plain := _plain_layer(model, trained, criterion, sample):
-        return plain
+    structure = _plain_layer(model, trained, criterion, sample)
+    structure = structure or _traced(model, trained, criterion, sample, also_used)
+    # Autograd runs the hooks on a network's modules.
+    inputs = None if structure.head is None else sample.inputs
+    warn_of_hooks(structure.call, structure.objective.parameters, inputs)
+    return structure
+
+
+def _traced(
+    model: nn.Module,
+    trained: Sequence[Tensor],
+    criterion: Any,
+    sample: Batch,
+    also_used: Sequence[int],
+) -> Structure:
     places = torch.arange(_PROBE_ROWS, device="cpu") % row_count(sample)
     probe = take(sample, places)
     with torch.enable_grad():
         call, returned = ModelCall.find(model, probe.inputs, trained[0].dtype)
     output = fitted_output(returned)
     used = [trained[i] for i in sorted({*reached([output], trained), *also_used})]
-    if not used:
-        raise ValueError(
-            "the model's output does not depend on any parameter being trained. Take the head out "
-            "of torch.no_grad(), and check params="
-        )
+    check_reached(call, trained, used, probe.inputs)
     if not isinstance(returned, Tensor):
         criterion = _of_tensor(criterion, output_key(returned), output.detach(), probe.targets)
     try:
@@ -224,7 +241,9 @@ def _network(
             tail = partial(_classes_first, link, shaped.shape[1:])
         loss = as_loss(criterion, z, targets, tail)
     objective = AutogradObjective(call.model, predict, trained, loss, z[0].numel())
-    return Structure(objective, call, probe, None, link if tokens else tail, tokens, reason)
+    roles, names = Roles(call, trained, probe.inputs), parameter_names(call.model, trained)
+    added = [p for name, p in zip(names, trained, strict=True) if roles.is_bias(name)]
+    return Structure(objective, call, probe, None, link if tokens else tail, tokens, reason, added)
 
 
 def _classes_first(link: Link | None, shape: Sequence[int], z: Tensor) -> Tensor:

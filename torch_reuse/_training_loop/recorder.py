@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from torch_reuse._fit.parameters import Parameters
 from torch_reuse._model.call import casts_in_forward, output_entries
-from torch_reuse._model.modules import Observer, evaluating
+from torch_reuse._model.hooks import Observer
+from torch_reuse._model.modules import evaluating
+from torch_reuse._training_loop.inputs import InputGuard
 from torch_reuse._training_loop.record import Record
 
 
@@ -22,10 +24,10 @@ class _Hook(Observer):
         self.recorder = (lambda: None) if recorder is None else weakref.ref(recorder)
         self.method = method
 
-    def __call__(self, *arguments: Any) -> None:
+    def __call__(self, *arguments: Any) -> Any:
         recorder = self.recorder()
-        if recorder is not None and not evaluating():
-            getattr(recorder, self.method)(*arguments)
+        listens = recorder is not None and not evaluating()
+        return getattr(recorder, self.method)(*arguments) if listens else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Observer, ()
@@ -50,11 +52,13 @@ class Recorder:
         self._records: list[Record] = []
         self._reached: list[Record] = []  # by a backward that is yet to reach a parameter
         self._features: Tensor | None = None
+        self._inputs = InputGuard()
         self._backward_hook = _Hook(self, "_on_backward")
         self.heard_nothing = self.keeps_gradients = True
         weakref.finalize(self, _remove, self._handles)
         self.attach()
 
+    @torch.compiler.disable
     def attach(self) -> None:
         """Start listening. An earlier optimizer of the same model stops."""
         if not self._handles:
@@ -65,6 +69,9 @@ class Recorder:
                 if isinstance(module, nn.Module):
                     hook = _Hook(self, method)
                     self._handles[id(module)] = module.register_forward_hook(hook, with_kwargs=True)
+            self._handles[0] = self._model.register_forward_pre_hook(
+                _Hook(self, "_on_inputs"), with_kwargs=True, prepend=True
+            )
 
     def watch(self, layer: nn.Module) -> None:
         """Keep the features that the loop gives this layer, so that no backbone runs twice."""
@@ -86,7 +93,12 @@ class Recorder:
         self._features = args[0] if exact else None
 
     @torch.compiler.disable
+    def _on_inputs(self, _: nn.Module, args: tuple, kwargs: dict) -> Any:
+        return self._inputs.before((args, kwargs))
+
+    @torch.compiler.disable
     def _on_forward(self, model: nn.Module, args: tuple, kwargs: dict, output: Any) -> None:
+        args, kwargs = self._inputs.after((args, kwargs))
         features, self._features, self._latest, self._reached = self._features, None, None, []
         # A model's own loss may come from other tensors than the outputs that it returns.
         entries = (output,) if isinstance(output, Tensor) else output_entries(output).values()

@@ -38,6 +38,8 @@ class Arguments(NamedTuple):
 
 
 class Run:
+    """Its entry points are kept from ``torch.compile``, which would trace the whole solver."""
+
     def __init__(
         self, arguments: Arguments, groups: Groups, saved: dict[str, Any] | None = None
     ) -> None:
@@ -61,6 +63,7 @@ class Run:
     def _driver(self) -> EpochDriver:
         return EpochDriver(self.fit)
 
+    @torch.compiler.disable
     def result(self) -> Result:
         saved = self._saved and self._saved["fit"]
         if saved and self.fit.ranks.count > 1:  # resuming is collective, and one rank may be asking
@@ -68,6 +71,7 @@ class Run:
         self._resume()
         return self.fit.present_result()
 
+    @torch.compiler.disable
     def solve(self, max_passes: int) -> Result:
         self._move_with_the_model()
         fit, saved = self.fit, self._saved and self._saved["fit"]
@@ -78,6 +82,7 @@ class Run:
             self.recorder.detach()
         return result
 
+    @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None) -> Any:
         self.recorder.attach()
         loss = None
