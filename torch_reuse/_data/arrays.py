@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset
 
+from torch_reuse._data.alignment import doubts
 from torch_reuse._data.batch import Batch
 from torch_reuse._data.columns import take_column, take_row
 from torch_reuse._data.lazy import LazyArray, as_rows
@@ -17,6 +19,7 @@ from torch_reuse._data.numeric import column_names
 
 Indices = range | Tensor
 
+_ROLES = "features", "targets", "weight", "offset"
 # Through these a loader gets at a dataset's rows.
 _INDEXING = ("__getitem__", "__getitems__", "__len__", "__getattr__")
 
@@ -46,6 +49,8 @@ class ArrayDataset(Dataset):
                 raise ValueError(
                     f"{name} has shape {tuple(column.shape)}, but features has {len(self)} rows"
                 )
+        for doubt in doubts(dict(zip(_ROLES, parts, strict=True))):
+            warnings.warn(doubt, stacklevel=2)
 
     def __len__(self) -> int:
         return len(self._columns.inputs)

@@ -90,15 +90,45 @@ def _nearest_dtype(array: np.ndarray) -> Any:
     return np.float64 if dtype.itemsize > 8 else dtype.newbyteorder("=")
 
 
+def from_arrow(column: Any) -> np.ndarray:
+    """Lists of equal length, nested to any depth, as one array. Missing numbers become NaN."""
+    column = _decoded(column)
+    if hasattr(column, "combine_chunks"):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if hasattr(column, "to_numpy_ndarray") and not column.null_count:
+        return column.to_numpy_ndarray()
+    column, shape = getattr(column, "storage", column), [len(column)]
+    while hasattr(column, "value_lengths"):
+        lengths = column.value_lengths().unique().to_pylist()
+        if len(lengths) > 1 or None in lengths:
+            raise ValueError(
+                f"an Arrow column's lists must all be there and of one length, got {lengths[:5]}. "
+                "Pad them, or read them through a DataLoader with a collate_fn"
+            )
+        column, shape = column.flatten(), shape + (lengths or [0])
+    return _decoded(column).to_numpy(zero_copy_only=False).reshape(shape)
+
+
+def _decoded(column: Any) -> Any:
+    """Arrow's own conversion of a dictionary column gives each null some level's value."""
+    return column.cast(column.type.value_type) if hasattr(column.type, "index_type") else column
+
+
+def _plain(values: Any) -> np.ndarray:
+    if type(values).__module__.startswith("pyarrow") and hasattr(values, "null_count"):
+        return from_arrow(values)
+    return np.asarray(values)
+
+
 def _as_array(values: Any) -> np.ndarray:
     names = column_names(values)
     if names is None or len({str(dtype) for dtype in getattr(values, "dtypes", ())}) == 1:
-        array = np.asarray(values)
+        array = _plain(values)
         if names is None or array.dtype.kind in "biuf":
             return _numbers(array, f"the {type(values).__name__}")
     # Column by column, since NumPy would make a Python object of each cell of a mixed table.
     named = values.items() if hasattr(values, "items") else ((n, values[n]) for n in names)
-    return np.column_stack([_numbers(np.asarray(part), f"column {n!r}") for n, part in named])
+    return np.column_stack([_numbers(_plain(part), f"column {n!r}") for n, part in named])
 
 
 def _numbers(array: np.ndarray, what: str) -> np.ndarray:

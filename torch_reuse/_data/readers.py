@@ -17,6 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_reuse._data.numeric import from_arrow
+
 
 class Reader:
     """Reads anything that has a length and can be sliced.
@@ -62,7 +64,7 @@ class _Hdf5Reader(Reader):
 
 class _ArrowReader(Reader):
     def read(self, start: int, stop: int) -> Any:
-        return _from_arrow(self.array[start:stop])
+        return from_arrow(self.array[start:stop])
 
 
 class _DatasetsReader(Reader):
@@ -74,7 +76,7 @@ class _DatasetsReader(Reader):
         self.array = column.source.with_format("arrow", columns=[self._name])
 
     def read(self, start: int, stop: int) -> Any:
-        return _from_arrow(self.array[start:stop][self._name])
+        return from_arrow(self.array[start:stop][self._name])
 
 
 class _ParquetReader(Reader):
@@ -86,7 +88,7 @@ class _ParquetReader(Reader):
     def read(self, start: int, stop: int) -> Any:
         first, last = np.searchsorted(self._starts, [start, stop - 1], side="right") - 1
         column = self.array.read_row_groups(range(first, last + 1), [self._name])[self._name]
-        return _from_arrow(column.slice(start - self._starts[first], stop - start))
+        return from_arrow(column.slice(start - self._starts[first], stop - start))
 
 
 class _FileReader(Reader):
@@ -108,23 +110,6 @@ class _FileReader(Reader):
         with self._open() as reader:
             rows = reader.read(start, stop)
             return rows.clone() if isinstance(rows, Tensor) else np.array(rows)
-
-
-def _from_arrow(column: Any) -> np.ndarray:
-    """Lists of equal length, nested to any depth, as one array. Missing numbers become NaN."""
-    column = column.combine_chunks() if hasattr(column, "combine_chunks") else column
-    if hasattr(column, "to_numpy_ndarray") and not column.null_count:
-        return column.to_numpy_ndarray()
-    column, shape = getattr(column, "storage", column), [len(column)]
-    while hasattr(column, "value_lengths"):
-        lengths = column.value_lengths().unique().to_pylist()
-        if len(lengths) > 1 or None in lengths:
-            raise ValueError(
-                f"an Arrow column's lists must all be there and of one length, got {lengths[:5]}. "
-                "Pad them, or read them through a DataLoader with a collate_fn"
-            )
-        column, shape = column.flatten(), shape + (lengths or [0])
-    return column.to_numpy(zero_copy_only=False).reshape(shape)
 
 
 def _choose(path: str, name: str | None, names: Any) -> str:

@@ -105,6 +105,8 @@ def as_targets(estimator: Any, y: Any, rows: int, dtype: Any) -> np.ndarray:
 
 
 def _per_row(name: str, values: Any, *shapes: tuple[int, ...]) -> np.ndarray:
+    if hasattr(values, "tocsr"):
+        raise TypeError(f"{name} must be dense. Convert it with .toarray()")
     values = np.asarray(as_numpy(values, name), dtype=np.float64)
     values = np.full(shapes[0], values) if values.ndim == 0 else values
     if values.shape not in shapes:
@@ -116,10 +118,12 @@ def _per_row(name: str, values: Any, *shapes: tuple[int, ...]) -> np.ndarray:
     return values
 
 
-def as_weights(sample_weight: Any, rows: int) -> np.ndarray | None:
+def as_weights(sample_weight: Any, rows: int, outputs: int | None = None) -> np.ndarray | None:
+    """One a row; or, if ``outputs`` is given, perhaps one for each row and output."""
     if sample_weight is None:
         return None
-    weight = _per_row("sample_weight", sample_weight, (rows,))
+    shapes = [(rows,)] if outputs is None else [(rows,), (rows, outputs)]
+    weight = _per_row("sample_weight", sample_weight, *shapes)
     if weight.min() < 0 or weight.max() == 0:
         raise ValueError("sample_weight must hold no negative weight, and not be all zero")
     return weight

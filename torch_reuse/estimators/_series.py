@@ -1,21 +1,24 @@
 """One column of a data frame, read as numbers or as levels.
 
-Narwhals reads every library's frames but those of pandas: it shows neither the codes that pandas
-already holds nor what an object column contains.
+Narwhals reads every library's frames but those of pandas and Arrow: it shows neither the codes that
+they already hold nor what an object column contains.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.dependencies import get_pandas, is_pandas_dataframe
+from narwhals.dependencies import get_pandas, get_pyarrow, is_pandas_dataframe, is_pandas_series
+
+from torch_reuse._data.numeric import from_arrow
 
 # Indexing widens codes to 64 bits. For this many rows at a time that stays in cache.
 _SPAN_ROWS = 1 << 14
+TEXT_TYPES = "string", "large_string", "string_view"
 
 
 def spans(rows: int) -> list[slice]:
@@ -29,12 +32,20 @@ class Series(ABC):
     @property
     @abstractmethod
     def is_numeric(self) -> bool:
-        """Whether its dtype is one of numbers or booleans."""
+        """Whether its dtype is one of numbers, or of booleans of which none is missing."""
 
     @property
     @abstractmethod
     def is_categorical(self) -> bool:
         """Whether it holds categories, text, or booleans of which some are missing."""
+
+    @property
+    @abstractmethod
+    def is_declared(self) -> bool:
+        """Whether its dtype says that it holds categories."""
+
+    @abstractmethod
+    def _missing(self) -> np.ndarray: ...
 
     @abstractmethod
     def _factorize(self) -> tuple[np.ndarray, list[Any]]: ...
@@ -67,6 +78,15 @@ class Series(ABC):
         values = self._array()
         return values if values.dtype.kind in "biuf" else parse_numbers(values, self.name)
 
+    def complete(self, what: str) -> np.ndarray:
+        """The values as they are, or an error if one is missing."""
+        for row in np.flatnonzero(self._missing())[:1]:
+            raise ValueError(
+                f"{what} has a missing value (null or NaN) in row {row}. Fill it in, or drop that "
+                "row"
+            )
+        return self._array()
+
 
 def parse_numbers(values: np.ndarray, name: Any) -> np.ndarray:
     """A column of objects as float64, or an error that names the first that is no number."""
@@ -96,15 +116,22 @@ def _is_number(value: Any) -> bool:
 class _PandasSeries(Series):
     @property
     def is_numeric(self) -> bool:
-        return self._values.dtype.kind in "biuf"
+        kind = self._values.dtype.kind
+        return kind in "iuf" or (kind == "b" and not self._values.hasnans)
 
     @property
     def is_categorical(self) -> bool:
         kind = get_pandas().api.types.infer_dtype(self._values, skipna=True)
         if kind == "boolean":
             return self._values.hasnans
-        arrow_dictionary = str(self._values.dtype).startswith("dictionary")
-        return kind in ("categorical", "string", "bytes") or arrow_dictionary
+        return kind in ("categorical", "string", "bytes")
+
+    @property
+    def is_declared(self) -> bool:
+        return self._values.dtype == "category"
+
+    def _missing(self) -> np.ndarray:
+        return self._values.isna().to_numpy()
 
     def _factorize(self) -> tuple[np.ndarray, list[Any]]:
         if self._values.dtype == "category":
@@ -114,14 +141,63 @@ class _PandasSeries(Series):
 
     def _array(self) -> np.ndarray:
         values = self._values.to_numpy()
-        missing = values.dtype == object and self._values.isna().to_numpy()
+        missing = values.dtype == object and self._missing()
         return np.where(missing, np.nan, values) if np.any(missing) else values
+
+
+class _ArrowSeries(Series):
+    """Holds a chunked array. Each chunk may have a dictionary of its own."""
+
+    @property
+    def is_numeric(self) -> bool:
+        kind = str(self._values.type)
+        numbers = kind.startswith(("int", "uint", "halffloat", "float", "double", "decimal"))
+        return numbers or (kind == "bool" and not self._values.null_count)
+
+    @property
+    def is_categorical(self) -> bool:
+        kind = str(self._values.type)
+        if kind == "bool":
+            return self._values.null_count > 0
+        return self.is_declared or kind in TEXT_TYPES
+
+    @property
+    def is_declared(self) -> bool:
+        return hasattr(self._values.type, "index_type")
+
+    def _missing(self) -> np.ndarray:
+        if self.is_declared:  # the dictionary itself may hold a null
+            return self.factors[0] < 0
+        return self._values.is_null(nan_is_null=True).to_numpy()
+
+    def _factorize(self) -> tuple[np.ndarray, list[Any]]:
+        places: dict[Any, int] = {}
+        parts, dictionary = [np.empty(0, np.int32)], None
+        for chunk in self._values.dictionary_encode().chunks:
+            if dictionary is None or not chunk.dictionary.equals(dictionary):
+                dictionary = chunk.dictionary
+                own = [
+                    -1 if level is None or level != level else places.setdefault(level, len(places))
+                    for level in [*dictionary.to_pylist(), None]
+                ]
+                lookup = np.array(own, np.int32)
+            parts.append(lookup.take(chunk.indices.cast("int64").fill_null(-1).to_numpy()))
+        factors = np.concatenate(parts), list(places)
+        return factors if self.is_declared and self._values.type.ordered else _sort_levels(*factors)
+
+    def _array(self) -> np.ndarray:
+        if self.is_declared and not self.seen[-1]:  # rows of one level then share one object
+            codes, levels = self.factors
+            return from_arrow(get_pyarrow().array(levels, self._values.type.value_type))[codes]
+        return from_arrow(self._values)
 
 
 class _NarwhalsSeries(Series):
     @property
     def is_numeric(self) -> bool:
-        return self._values.dtype.is_numeric() or self._values.dtype == nw.Boolean
+        if self._values.dtype == nw.Boolean:
+            return not self._values.null_count()
+        return self._values.dtype.is_numeric()
 
     @property
     def is_categorical(self) -> bool:
@@ -129,9 +205,17 @@ class _NarwhalsSeries(Series):
             return self._values.null_count() > 0
         return self._values.dtype in (nw.String, nw.Categorical, nw.Enum)
 
+    @property
+    def is_declared(self) -> bool:
+        return self._values.dtype in (nw.Categorical, nw.Enum)
+
+    def _missing(self) -> np.ndarray:
+        values = self._values
+        return (values.fill_nan(None) if values.dtype.is_float() else values).is_null().to_numpy()
+
     def _factorize(self) -> tuple[np.ndarray, list[Any]]:
         values, dtype = self._values, self._values.dtype
-        if dtype in (nw.Categorical, nw.Enum):
+        if self.is_declared:
             values = values.cast(nw.String)
         elif dtype.is_float():
             values = values.fill_nan(None)
@@ -149,18 +233,42 @@ class _NarwhalsSeries(Series):
 
 
 def _sort_levels(codes: np.ndarray, levels: list[Any]) -> tuple[np.ndarray, list[Any]]:
-    # By type first, so that a mixture of types has an order too.
-    order = sorted(range(len(levels)), key=lambda i: (type(levels[i]).__name__, levels[i]))
-    return np.append(np.argsort(order), -1).take(codes), [levels[i] for i in order]
+    order = sorted(range(len(levels)), key=lambda index: level_order(levels[index]))
+    ranks = np.append(np.argsort(order), -1).astype(np.int32)
+    return ranks.take(codes), [levels[index] for index in order]
+
+
+def level_order(level: Any) -> tuple[str, Any]:
+    """By type first, so that a mixture of types has an order too."""
+    return type(level).__name__, level
+
+
+def series_of(values: Any, name: Any = None) -> Series | None:
+    """None unless ``values`` is a data frame's column."""
+    arrow = get_pyarrow()
+    if is_pandas_series(values):
+        if not str(values.dtype).startswith("dictionary"):
+            return _PandasSeries(name, values)
+        values = arrow.array(values.array)
+    if arrow is not None and isinstance(values, arrow.Array | arrow.ChunkedArray):
+        return _ArrowSeries(
+            name, arrow.chunked_array(getattr(values, "chunks", [values]), values.type)
+        )
+    found = nw.from_native(values, pass_through=True, series_only=True)
+    return _NarwhalsSeries(name, found) if isinstance(found, nw.Series) else None
 
 
 def columns_of(X: Any) -> list[Series] | None:
     """None unless ``X`` is a data frame."""
     if is_pandas_dataframe(X):
-        return [_PandasSeries(name, values) for name, values in X.items()]
-    frame = nw.from_native(X, pass_through=True)
-    if isinstance(frame, nw.LazyFrame):
-        raise TypeError("X is a lazy frame, whose rows cannot be read in place. Pass X.collect()")
-    if not isinstance(frame, nw.DataFrame):
-        return None
-    return [_NarwhalsSeries(values.name, values) for values in frame.iter_columns()]
+        named = X.items()
+    elif (arrow := get_pyarrow()) is not None and isinstance(X, arrow.Table | arrow.RecordBatch):
+        named = zip(X.schema.names, X.columns, strict=True)
+    else:
+        frame = nw.from_native(X, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            raise TypeError("X is a lazy frame, whose rows cannot be read in place. Collect it")
+        if not isinstance(frame, nw.DataFrame):
+            return None
+        return [_NarwhalsSeries(values.name, values) for values in frame.iter_columns()]
+    return [cast(Series, series_of(values, name)) for name, values in named]
