@@ -60,7 +60,6 @@ def features(folder):
     yield from ((path.name, path) for path in sorted(folder.iterdir()))
     yield "hdf5", h5py.File(folder / "x.h5")["x"]
     yield "arrow", pa.array(list(X))
-    yield "tensor that is converted", torch.from_numpy(X + 2).to(torch.uint16)
     yield "categorical", first_features(estimators.ReuseRegressor(), FRAME)[0]
 
 

@@ -7,14 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset
 
 from torch_reuse._data.alignment import doubts
 from torch_reuse._data.batch import Batch
-from torch_reuse._data.columns import take_column, take_row
-from torch_reuse._data.lazy import LazyArray, as_rows
+from torch_reuse._data.columns import as_column, take_column, take_row
+from torch_reuse._data.lazy import LazyArray, as_rows, may_be_rows
 from torch_reuse._data.numeric import column_names
 
 Indices = range | Tensor
@@ -29,7 +30,8 @@ class ArrayDataset(Dataset):
 
     ``solve()`` reads it in large slices. Memory maps, HDF5, zarr, safetensors, Arrow lists and the
     columns of ``datasets`` are never loaded whole. Nor is a file's path, a ``(path, name)`` pair,
-    or a list of any of these, which are shards.
+    or a list of any of these, which are shards. A file may hold sparse rows, as AnnData and
+    ``scipy.sparse.save_npz`` write them. Rows are paired by position.
 
     Args:
         features: one row a sample; dense, SciPy sparse or torch sparse.
@@ -42,8 +44,13 @@ class ArrayDataset(Dataset):
 
     def __init__(self, features: Any, targets: Any, weight: Any = None, offset: Any = None) -> None:
         parts = Batch(features, targets, weight, offset)
-        self._columns = Batch(*(None if part is None else as_rows(part) for part in parts))
-        self._column_names = column_names(features)
+        found = [None if part is None else as_rows(part) for part in parts]
+        fewest = min(column.shape[:1] for column in found if column is not None)
+        for place, (part, column) in enumerate(zip(parts, found, strict=True)):
+            if may_be_rows(part) and (len(part),) == fewest != column.shape[:1]:  # type: ignore[union-attr]
+                found[place] = as_column(np.asarray(part))
+        self._columns = Batch(*found)
+        self._column_names = column_names(features) or column_names(found[0])
         for name, column in self._columns._asdict().items():
             if column is not None and column.shape[:1] != self._columns.inputs.shape[:1]:
                 raise ValueError(

@@ -50,14 +50,16 @@ def as_batch(
         )
     inputs = named(item[0], signature) if isinstance(item[0], Mapping) else item[0]
     batch = map_columns(as_column, Batch(inputs, *item[1:]))
+    if any(isinstance(part, Matrix | tuple) for part in batch[1:]):
+        raise TypeError(
+            "targets must be one dense tensor, as must weights and offsets; convert them in unpack="
+        )
     counted = batch.weight is not None and not batch.weight.is_floating_point()
     if counted and not isinstance(item, Batch):
         raise TypeError(
             "a batch's third item is read as row weights, but this one holds integers. Convert "
             "weights with .float(), or drop an index with unpack=lambda b: b[:2]"
         )
-    if isinstance(batch.targets, Matrix | tuple):
-        raise TypeError("targets must be one dense tensor; convert them in unpack=")
     if batch.targets.ndim == 0 or (input_columns(batch)[0].shape == (width,)):
         batch = map_columns(lambda column: column[None], batch)
     if isinstance(batch.inputs, tuple):

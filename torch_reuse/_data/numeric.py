@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 import warnings
 from typing import Any
 
@@ -50,8 +51,17 @@ def column_names(values: Any) -> list[Any] | None:
     if isinstance(values, Tensor) or len(getattr(values, "shape", ())) != 2:
         return None
     if hasattr(values, "column_names"):
-        return list(values.column_names)
+        return None if values.column_names is None else list(values.column_names)
     return list(values.columns) if hasattr(values, "dtypes") else None
+
+
+def check_column_order(first: list[Any] | None, other: list[Any] | None) -> None:
+    """For the parts of one table. Only the user can reorder them for their own loop too."""
+    if first and other and first != other and set(first) == set(other):
+        raise ValueError(
+            f"some rows have their columns in the order {first} and some in the order {other}, but "
+            "a model takes them by position. Select the columns in one order, as in frame[columns]"
+        )
 
 
 def is_usable(values: np.ndarray | Tensor) -> bool:
@@ -109,6 +119,15 @@ def from_arrow(column: Any) -> np.ndarray:
     return _decoded(column).to_numpy(zero_copy_only=False).reshape(shape)
 
 
+def arrow_kind(kind: Any) -> str:
+    """``"numbers"``, ``"text"`` or ``"lists"``, however they are stored; or the type's name."""
+    kind = kind.value_type if hasattr(kind, "index_type") else getattr(kind, "storage_type", kind)
+    name = str(kind).removeprefix("large_").removeprefix("fixed_size_")
+    if re.match(r"u?int\d|halffloat|float|double|decimal", name):
+        return "numbers"
+    return "text" if name.startswith("string") else "lists" if name.startswith("list") else name
+
+
 def _decoded(column: Any) -> Any:
     """Arrow's own conversion of a dictionary column gives each null some level's value."""
     return column.cast(column.type.value_type) if hasattr(column.type, "index_type") else column
@@ -127,7 +146,11 @@ def _as_array(values: Any) -> np.ndarray:
         if names is None or array.dtype.kind in "biuf":
             return _numbers(array, f"the {type(values).__name__}")
     # Column by column, since NumPy would make a Python object of each cell of a mixed table.
-    named = values.items() if hasattr(values, "items") else ((n, values[n]) for n in names)
+    named: Any
+    if hasattr(values, "column_names"):  # by position, since a name may come twice
+        named = zip(names, values.columns, strict=True)
+    else:
+        named = values.items() if hasattr(values, "items") else ((n, values[n]) for n in names)
     return np.column_stack([_numbers(_plain(part), f"column {n!r}") for n, part in named])
 
 

@@ -30,14 +30,13 @@ class _Extent(NamedTuple):
 class Spool:
     """A list of chunks of tensors. Its file has no name, so it goes however the process ends."""
 
-    def __init__(self, folder: str | None) -> None:
+    def __init__(self, folder: str | None, in_memory: bool = True) -> None:
         self._folder = folder
         self._chunks: list[list[Tensor | _Extent | None]] = []
         self._file: IO[bytes] | None = None
         free = free_memory(torch.device("cpu"))
-        self._room = min(
-            MEMORY_BYTES, MEMORY_BYTES if free is None else _MOST_OF_FREE_MEMORY * free
-        )
+        most = MEMORY_BYTES if in_memory else 0
+        self._room = most if free is None else min(most, _MOST_OF_FREE_MEMORY * free)
 
     def __len__(self) -> int:
         return len(self._chunks)

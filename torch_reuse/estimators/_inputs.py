@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,29 @@ from sklearn.utils.validation import check_array, validate_data
 from torch import Tensor
 
 from torch_reuse._data.columns import as_column
-from torch_reuse._data.lazy import LazyArray, as_rows, is_lazy
+from torch_reuse._data.lazy import LazyArray, as_rows, is_lazy, may_be_rows
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._data.numeric import refuse_masked
+from torch_reuse._data.readers.tables import Table, as_table
+from torch_reuse.estimators import _tables
 from torch_reuse.estimators._schema import Schema, listed
-from torch_reuse.estimators._series import Series, columns_of, parse_numbers
+from torch_reuse.estimators._series import Series, columns_of, parse_numbers, without
 
 # Anything else is converted to the first.
 _READABLE = ["float64", "float32", "float16", "int64", "int32", "int16", "int8", "uint8", "bool"]
+# Where Arrow keeps the unnamed index of a pandas frame.
+_PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 Features = Matrix | LazyArray
 
 
 def first_features(estimator: Any, X: Any) -> tuple[Features, Schema]:
     """Also sets scikit-learn's ``n_features_in_`` and ``feature_names_in_``."""
+    if (table := as_table(X)) is not None:
+        return _first_of_table(estimator, table)
     columns = columns_of(X)
+    if index := [one.name for one in columns or () if _PANDAS_INDEX.fullmatch(str(one.name))]:
+        columns = columns_of(X := without(X, index))
     if columns is None or all(column.is_numeric for column in columns):
         x = _as_numbers(estimator, X, reset=True)
         return x, Schema(x.shape[1], columns and [column.name for column in columns], {}, False)
@@ -33,8 +42,34 @@ def first_features(estimator: Any, X: Any) -> tuple[Features, Schema]:
     return schema.encode(_by_name(columns, schema)), schema
 
 
+def _first_of_table(estimator: Any, table: Table) -> tuple[Features, Schema]:
+    if not table.column_names:
+        raise ValueError("X has no columns left to be features")
+    vars(estimator).pop("feature_names_in_", None)
+    if len(table.column_names) == 1 and (lists := _tables.lists_of(table)) is not None:
+        return first_features(estimator, lists)
+    schema = _tables.schema_of(table, bool(estimator.drop_first))
+    estimator.n_features_in_ = schema.width
+    estimator.feature_names_in_ = np.array(schema.columns, object)
+    return _tables.decoded_once(_tables.encoded(table, schema.columns, schema)), schema
+
+
+def _later_of_table(estimator: Any, table: Table, schema: Schema) -> Features:
+    if schema.names is not None:
+        if missing := [name for name in schema.names if name not in table.column_names]:
+            raise ValueError(f"{table.files[0]} lacks columns of the fit: {listed(missing)}")
+        return _tables.encoded(table, schema.names, schema)
+    if (lists := _tables.lists_of(table)) is not None:
+        return later_features(estimator, lists, schema)
+    if table.shape[1] != schema.width:
+        raise ValueError(f"X has {table.shape[1]} columns, but the fit had {schema.width}")
+    return _tables.encoded(table, table.column_names, schema)
+
+
 def later_features(estimator: Any, X: Any, schema: Schema) -> Features:
     """A frame's columns are found by name, and those that the fit did not have are ignored."""
+    if (table := as_table(X)) is not None:
+        return _later_of_table(estimator, table, schema)
     columns = columns_of(X)
     if columns is None:
         if schema.categories:
@@ -66,7 +101,9 @@ def _as_numbers(estimator: Any, X: Any, reset: bool) -> Features:
     """NaN is left for the products to show, which saves a reading of the data."""
     refuse_masked(X, "X")
     if isinstance(X, Tensor) or is_lazy(X):
-        X = X if isinstance(X, Tensor) else as_rows(X)
+        given, X = X, X if isinstance(X, Tensor) else as_rows(X)
+        if len(X.shape) == 1 and may_be_rows(given):
+            return _as_numbers(estimator, np.asarray(given), reset)
         if len(X.shape) != 2 or 0 in X.shape or X.dtype.is_complex:
             raise ValueError(
                 f"X must be a real matrix with at least one row and column; got {X.dtype} of shape "
@@ -74,6 +111,8 @@ def _as_numbers(estimator: Any, X: Any, reset: bool) -> Features:
             )
         validate_data(estimator, X, reset=reset, skip_check_array=True)
         return X if isinstance(X, LazyArray) else as_matrix(as_column(X))
+    if hasattr(X, "__array__") and len(getattr(X, "shape", ())) != 2:
+        X = np.asarray(X)  # or scikit-learn could not count its columns
     dtypes = [np.dtype(name) for name in _READABLE]
     options = {"accept_sparse": "csr", "dtype": dtypes, "ensure_all_finite": False}
     try:

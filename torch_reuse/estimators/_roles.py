@@ -2,33 +2,36 @@
 
 from __future__ import annotations
 
+import os
+from pathlib import Path
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
-import torch
-from narwhals.dependencies import is_pandas_dataframe
 
 from torch_reuse._data.alignment import doubts
-from torch_reuse._data.lazy import as_rows, is_lazy
+from torch_reuse._data.lazy import is_lazy, read_whole
 from torch_reuse._data.numeric import column_names
+from torch_reuse._data.readers.tables import as_table
 from torch_reuse.estimators._schema import listed
-from torch_reuse.estimators._series import columns_of, series_of
+from torch_reuse.estimators._series import column_of, columns_of, series_of, without
 from torch_reuse.estimators._warnings import warn
 
 
 def resolve(X: Any, **roles: Any) -> tuple[Any, ...]:
     """X without the columns that ``roles`` name, and then the values of each role, in memory.
 
-    Resolving the result again changes nothing, and warns of nothing.
+    A table on disk is opened. Resolving the result again changes nothing, and warns of nothing.
     """
+    given_X, X = X, X if (table := as_table(X)) is None else table
     named = {role: names for role, given in roles.items() if (names := _names(X, role, given))}
-    for doubt in doubts({"X": X} | {role: roles[role] for role in roles if role not in named}):
+    for doubt in doubts(
+        {"X": given_X} | {role: roles[role] for role in roles if role not in named}
+    ):
         warn(doubt)
     for role, names in named.items():
-        found = [_in_memory(f"column {name!r} ({role})", X[name]) for name in names]
+        found = [column_of(X, name).complete(f"column {name!r} ({role})") for name in names]
         roles[role] = found[0] if isinstance(roles[role], str) else np.column_stack(found)
-    X = _without(X, [name for names in named.values() for name in names])
+    X = without(X, [name for names in named.values() for name in names]) if named else X
     return X, *(_in_memory(role, given) for role, given in roles.items())
 
 
@@ -48,20 +51,19 @@ def _names(X: Any, role: str, given: Any) -> list[str]:
     raise ValueError(f"{role}={given!r} names neither a file nor a column of X, which {has}")
 
 
-def _without(X: Any, names: list[str]) -> Any:
-    if not names:
-        return X
-    if is_pandas_dataframe(X):
-        return X.drop(columns=names)
-    return nw.from_native(X).drop(list(dict.fromkeys(names))).to_native()
+def _is_stored(given: Any) -> bool:
+    """Labels may look like the names of files."""
+    if not isinstance(given, list | tuple) or not given:
+        return is_lazy(given)
+    if isinstance(given[0], str) and not (os.path.exists(given[0]) and Path(given[0]).suffix):
+        return False
+    return is_lazy(given)
 
 
 def _in_memory(what: str, given: Any) -> Any:
     """What NumPy or scikit-learn would misread becomes an array. The rest stays as it is."""
-    if is_lazy(given):
-        values = as_rows(given)[:]
-        values = values if isinstance(values, torch.Tensor) else values.dense(values.dtype)
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if _is_stored(given):
+        return read_whole(given)
     if (series := series_of(given)) is not None:
         return series.complete(what)
     if columns := columns_of(given):

@@ -12,6 +12,7 @@ import torch
 
 from torch_reuse._data.matrices import Dense, Matrix
 from torch_reuse._data.matrices.categorical import Categorical
+from torch_reuse.estimators._levels import check_levels
 from torch_reuse.estimators._series import Series, spans
 from torch_reuse.estimators._warnings import warn
 
@@ -36,7 +37,11 @@ class Schema:
 
     @staticmethod
     def of(columns: Sequence[Series], drop_first: bool) -> Schema:
-        categories = {one.name: _levels_seen(one) for one in columns if one.is_categorical}
+        categories = {}
+        for one in columns:
+            if one.is_categorical:
+                categories[one.name] = one.levels_seen
+                check_levels(one.name, categories[one.name], one.is_declared)
         return Schema(len(columns), [one.name for one in columns], categories, drop_first)
 
     @cached_property
@@ -61,8 +66,9 @@ class Schema:
 
         return [name for column in self.columns for name in names(column)]
 
-    def encode(self, columns: Sequence[Series]) -> Matrix:
-        """``columns`` are in this schema's order."""
+    def encode(self, columns: Sequence[Series], warned: set[Any] | None = None) -> Matrix:
+        """``columns`` are in this schema's order. The pieces of one table share ``warned``."""
+        warned = set() if warned is None else warned
         starts, width = (self.sizes.cumsum() - self.sizes).tolist(), int(self.sizes.sum())
         if not len(columns[0]):
             raise ValueError("X has no rows")
@@ -74,7 +80,9 @@ class Schema:
         rows, values = len(columns[0]), [one.series.numbers() for one in numeric]
         numbers = np.empty((rows, len(values)), np.result_type(np.float32, *values))
         codes = np.empty((rows, len(categorical)), np.int32)
-        lookups = [(self._features(one, width), one.series.factors[0]) for one in categorical]
+        lookups = [
+            (self._features(one, width, warned), one.series.factors[0]) for one in categorical
+        ]
         for span in spans(rows):
             for index, column in enumerate(values):
                 numbers[span, index] = column[span]
@@ -85,13 +93,18 @@ class Schema:
         places = torch.from_numpy(np.array([one.start for one in numeric], np.int64))
         return Categorical(torch.from_numpy(numbers), places, torch.from_numpy(codes), width)
 
-    def _features(self, column: _Placed, none: int) -> np.ndarray:
+    def _features(self, column: _Placed, none: int, warned: set[Any]) -> np.ndarray:
         """The feature of each of a column's own levels, and last that of a missing value."""
         known = self.categories[column.name]
         features = dict(zip(known[self.drop_first :], range(column.start, none), strict=False))
         features = dict.fromkeys(known, none) | features
         given = [*column.series.factors[1], None]
-        if unseen := [level for level in _levels_seen(column.series) if level not in features]:
+        for level in set(given) - features.keys() - {None}:
+            if not isinstance(level, str) and _as_text(level) in features:
+                features[level] = features[_as_text(level)]
+        unseen = [level for level in column.series.levels_seen if level not in features]
+        if unseen and column.name not in warned:
+            warned.add(column.name)
             warn(
                 f"Column {column.name!r} has levels that the fit did not see: {listed(unseen)}. "
                 "They contribute 0 to the linear predictor."
@@ -105,9 +118,9 @@ class _Placed(NamedTuple):
     start: int  # its first feature
 
 
-def _levels_seen(column: Series) -> list[Any]:
-    levels = [*column.factors[1], None]
-    return [level for level, seen in zip(levels, column.seen, strict=True) if seen]
+def _as_text(level: Any) -> str:
+    """How release 0.2 kept the levels of an Arrow dictionary, whatever their type."""
+    return str(level).lower().removesuffix(".0")
 
 
 def listed(values: Sequence[Any]) -> str:

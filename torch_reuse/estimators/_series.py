@@ -14,11 +14,11 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.dependencies import get_pandas, get_pyarrow, is_pandas_dataframe, is_pandas_series
 
-from torch_reuse._data.numeric import from_arrow
+from torch_reuse._data.numeric import arrow_kind, column_names, from_arrow
+from torch_reuse._data.readers.tables import Table
 
 # Indexing widens codes to 64 bits. For this many rows at a time that stays in cache.
 _SPAN_ROWS = 1 << 14
-TEXT_TYPES = "string", "large_string", "string_view"
 
 
 def spans(rows: int) -> list[slice]:
@@ -74,6 +74,11 @@ class Series(ABC):
             seen[codes[span].astype(np.intp)] = True
         return seen
 
+    @property
+    def levels_seen(self) -> list[Any]:
+        levels = [*self.factors[1], None]
+        return [level for level, seen in zip(levels, self.seen, strict=True) if seen]
+
     def numbers(self) -> np.ndarray:
         values = self._array()
         return values if values.dtype.kind in "biuf" else parse_numbers(values, self.name)
@@ -82,10 +87,13 @@ class Series(ABC):
         """The values as they are, or an error if one is missing."""
         for row in np.flatnonzero(self._missing())[:1]:
             raise ValueError(
-                f"{what} has a missing value (null or NaN) in row {row}. Fill it in, or drop that "
-                "row"
+                f"{what} has a missing value (null or NaN) in {self._place(int(row))}. Fill it in, "
+                "or drop that row"
             )
         return self._array()
+
+    def _place(self, row: int) -> str:
+        return f"row {row}"
 
 
 def parse_numbers(values: np.ndarray, name: Any) -> np.ndarray:
@@ -140,7 +148,10 @@ class _PandasSeries(Series):
         return _sort_levels(codes, levels.tolist())
 
     def _array(self) -> np.ndarray:
-        values = self._values.to_numpy()
+        # Before pandas 2.2, nullable numbers came as objects even if none was missing.
+        nullable = hasattr(self._values.dtype, "numpy_dtype") and self.is_numeric
+        whole = nullable and not self._values.hasnans
+        values = self._values.to_numpy(self._values.dtype.numpy_dtype if whole else None)
         missing = values.dtype == object and self._missing()
         return np.where(missing, np.nan, values) if np.any(missing) else values
 
@@ -150,16 +161,14 @@ class _ArrowSeries(Series):
 
     @property
     def is_numeric(self) -> bool:
-        kind = str(self._values.type)
-        numbers = kind.startswith(("int", "uint", "halffloat", "float", "double", "decimal"))
-        return numbers or (kind == "bool" and not self._values.null_count)
+        return arrow_kind(self._values.type) in ("numbers", "bool") and not self.is_categorical
 
     @property
     def is_categorical(self) -> bool:
-        kind = str(self._values.type)
-        if kind == "bool":
-            return self._values.null_count > 0
-        return self.is_declared or kind in TEXT_TYPES
+        kind = arrow_kind(self._values.type)
+        return (
+            self.is_declared or kind == "text" or (kind == "bool" and self._values.null_count > 0)
+        )
 
     @property
     def is_declared(self) -> bool:
@@ -190,6 +199,23 @@ class _ArrowSeries(Series):
             codes, levels = self.factors
             return from_arrow(get_pyarrow().array(levels, self._values.type.value_type))[codes]
         return from_arrow(self._values)
+
+
+class _StoredSeries(_ArrowSeries):
+    """A column of a table on disk. It is read, whole, when it is first needed."""
+
+    def __init__(self, name: Any, table: Table) -> None:
+        self.name, self._table = name, table
+
+    @cached_property
+    def _values(self) -> Any:
+        return self._table[self.name]
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def _place(self, row: int) -> str:
+        return self._table.place(row)
 
 
 class _NarwhalsSeries(Series):
@@ -258,8 +284,26 @@ def series_of(values: Any, name: Any = None) -> Series | None:
     return _NarwhalsSeries(name, found) if isinstance(found, nw.Series) else None
 
 
+def column_of(X: Any, name: str) -> Series:
+    found = _StoredSeries(name, X) if isinstance(X, Table) else series_of(X[name], name)
+    if found is None:
+        raise ValueError(f"X has several columns named {name!r}. Rename or drop them")
+    return found
+
+
+def without(X: Any, names: list[str]) -> Any:
+    """A data frame less those of the columns that it has."""
+    if not (names := [name for name in column_names(X) or () if name in names]):
+        return X
+    if is_pandas_dataframe(X):
+        return X.drop(columns=names)
+    return X.drop_columns(names) if hasattr(X, "drop_columns") else X.drop(names)
+
+
 def columns_of(X: Any) -> list[Series] | None:
     """None unless ``X`` is a data frame."""
+    if isinstance(X, Table):
+        return [_StoredSeries(name, X) for name in X.column_names]
     if is_pandas_dataframe(X):
         named = X.items()
     elif (arrow := get_pyarrow()) is not None and isinstance(X, arrow.Table | arrow.RecordBatch):

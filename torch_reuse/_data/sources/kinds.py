@@ -15,7 +15,7 @@ from torch.utils.data._utils.collate import default_collate, default_convert
 from torch_reuse._data.arrays import Segment, as_tensor, select
 from torch_reuse._data.batch import Batch, Unpack, as_batch, row_count
 from torch_reuse._data.inputs import Signature
-from torch_reuse._data.numeric import refuse_masked
+from torch_reuse._data.numeric import check_column_order, column_names, refuse_masked
 from torch_reuse._data.population import Population
 
 # Slices are views, so they can be large. Gathered rows are copies that should stay in cache.
@@ -45,12 +45,17 @@ class Source(ABC):
     epoch_rows: int | None = None
     column_names: list[Any] | None = None
     signature: Signature | None = None
+    _first_names: list[Any] | None = None
 
     def __init__(self, unpack: Unpack | None, width: int | None) -> None:
         self.unpack, self.width = unpack, width
 
     def _batch(self, item: Any) -> Batch:
-        return as_batch(item, self.unpack, self.width, self.signature)
+        item = item if self.unpack is None else self.unpack(item)
+        if isinstance(item, tuple | list) and item and (names := column_names(item[0])):
+            self._first_names = self._first_names or names
+            check_column_order(self._first_names, names)
+        return as_batch(item, None, self.width, self.signature)
 
     @abstractmethod
     def sweep(self) -> Iterator[Batch]: ...
@@ -96,6 +101,8 @@ class ArraySource(IndexedSource):
         self.segments, self.batch_size = segments, population.batch_size
         self.fixed, self.lazy = unpack is None, any(segment.lazy for segment in segments)
         first = segments[0].column_names
+        for segment in segments:
+            check_column_order(first, segment.column_names)
         if self.fixed and all(segment.column_names == first for segment in segments):
             self.column_names = first
 
