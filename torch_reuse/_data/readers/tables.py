@@ -227,6 +227,8 @@ def as_table(X: Any) -> Table | None:
         files = _dataset_files(X)
         return Table(files) if files else _copied(lambda path: _write(X, path))
     paths = X if isinstance(X, list | tuple) else [X]
+    if isinstance(X, tuple) and len(X) == 2 and isinstance(X[1], str) and not Path(X[1]).suffix:
+        return None  # a file and the name of its array, though a folder may have that name too
     if not paths or not all(map(_is_table, paths)):
         return None
     files = [file for path in paths for file in _files_at(os.path.abspath(path))]
