@@ -86,6 +86,7 @@ class Machine:
         reads: times that the host waited for all queued work: for a value, for the size of a
             result, or for a copy from pageable memory.
         unordered: sums by atomic additions, whose rounding differs from run to run.
+        uploaded_bytes: copied from the host to a device.
         live_bytes, peak_bytes, peak_line: tensors on the devices, without libraries' workspaces.
         pinned_bytes, peak_pinned_bytes: page-locked host memory.
         in_flight: non-blocking copies. The device lags as far as it may, so they end only when
@@ -101,7 +102,7 @@ class Machine:
         """Count from here."""
         self.launches, self.reads, self.unordered = Counter(), Counter(), Counter()
         self.peak_bytes, self.peak_line = self.live_bytes, None
-        self.peak_pinned_bytes = self.pinned_bytes
+        self.peak_pinned_bytes, self.uploaded_bytes = self.pinned_bytes, 0
 
     def device_of(self, tensor):
         place = _place(_storages(tensor)[0])

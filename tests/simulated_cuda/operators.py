@@ -161,6 +161,7 @@ class Operators(TorchDispatchMode):
         elif non_blocking and not in_place:
             machine.put(result, PINNED)
         upload = origin == HOST
+        machine.uploaded_bytes += upload * source.numel() * source.element_size()
         fills = upload and in_place and source.ndim == 0 and call.function is not torch.Tensor.copy_
         if HOST in (origin, target) and not fills:
             device, host = (target, source) if upload else (origin, result)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from torch import Tensor
 from torch_reuse._data.host_memory import free_host_memory
 from torch_reuse._data.precision import full_precision
 from torch_reuse._data.staging import staging
+
+T = TypeVar("T")
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -27,6 +30,16 @@ def transfer(tensor: Tensor, device: torch.device) -> Tensor:
     if tensor.dtype == torch.float64:
         tensor = tensor.to(wide_dtype(device))
     return tensor.to(device)
+
+
+def narrowed(features: T, device: torch.device) -> T:
+    """Small integers as int16, which is multiplied in float32. A GPU's float64 is slow."""
+    if not isinstance(features, Tensor) or features.dtype not in (torch.int32, torch.int64):
+        return features
+    if device.type == "cpu" or not features.is_cpu or not features.numel():
+        return features
+    (least, most), short = features.aminmax(), torch.iinfo(torch.int16)
+    return cast(T, features.short()) if short.min <= least and most <= short.max else features
 
 
 def free_memory(device: torch.device) -> int | None:

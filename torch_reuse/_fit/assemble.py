@@ -14,6 +14,7 @@ from torch_reuse._data.sources import Source, open_source
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.parameters import Groups, Parameters
 from torch_reuse._fit.problem import EMPTY, Problem
+from torch_reuse._fit.resident import ResidentRows
 from torch_reuse._fit.settings import Settings
 from torch_reuse._model.call import ModelCall
 from torch_reuse._model.criteria import check_criterion
@@ -42,6 +43,7 @@ def assemble(
     if source.size == 0 and ranks.count == 1:
         raise ValueError(EMPTY)
     problem = Problem(model, criterion, source, ranks, Queries(), settings.feature_store)
+    problem.source = ResidentRows(source, problem, settings)
     parameters.idle, parameters.problem = problem.idle, problem
     if _lazy(model):
         _initialise(model, source, parameters.trained()[0])

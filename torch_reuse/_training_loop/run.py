@@ -8,7 +8,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,7 @@ from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.parameters import Groups
 from torch_reuse._fit.report import as_result
+from torch_reuse._fit.resident import ResidentRows
 from torch_reuse._fit.settings import Settings
 from torch_reuse._model.modules import drops_out, evaluation_mode
 from torch_reuse._training_loop.driver import EpochDriver
@@ -53,7 +54,9 @@ class Run:
     @cached_property
     def fit(self) -> Fit:
         model, loader, criterion, settings, unpack, distributed = self.arguments
-        return assemble(model, loader, criterion, self._groups, settings, unpack, distributed)
+        fit = assemble(model, loader, criterion, self._groups, settings, unpack, distributed)
+        cast(ResidentRows, fit.problem.source).keeps = False
+        return fit
 
     @cached_property
     def recorder(self) -> Recorder:
@@ -77,7 +80,8 @@ class Run:
         fit, saved = self.fit, self._saved and self._saved["fit"]
         last = (saved["passes"] if saved else fit.queries.full) + max_passes
         self._resume()
-        result = fit.solve(last)
+        with cast(ResidentRows, fit.problem.source).keeping():
+            result = fit.solve(last)
         if not fit.running:  # a model without hooks can be scripted, exported and shipped
             self.recorder.detach()
         return result
