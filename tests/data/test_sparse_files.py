@@ -107,6 +107,18 @@ def test_storage_by_columns_is_refused_with_the_fix(store, tmp_path):
         ArrayDataset(store(tmp_path, MATRIX.tocsc()), LABELS)
 
 
+def test_labels_come_from_the_same_file(tmp_path):
+    path, _ = h5ad(tmp_path)
+    with h5py.File(path, "r+") as file:
+        file["obs/kind/codes"], file["obs/kind/categories"] = LABELS, ["T", "B", "NK"]
+        file["obs/kind"].attrs["encoding-type"] = "categorical"
+    assert lazy.read_whole((path, "obs/kind")).tolist() == [["T", "B", "NK"][i] for i in LABELS]
+    with h5py.File(path, "r+") as file:
+        file["obs/kind/codes"][7] = -1
+    with pytest.raises(ValueError, match="cells.h5ad.*row 7 is missing"):
+        lazy.read_whole((path, "obs/kind"))
+
+
 def test_an_index_out_of_range_is_an_error_and_no_crash(tmp_path):
     stored = h5ad(tmp_path)
     with h5py.File(stored[0], "r+") as file:

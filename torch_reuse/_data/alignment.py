@@ -6,6 +6,7 @@ import itertools
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Number
 from typing import Any
 
 _DIGITS = re.compile(r"(\d+)")
@@ -20,8 +21,8 @@ def doubts(parts: Mapping[str, Any]) -> Iterator[str]:
 def _other_indexes(parts: Mapping[str, Any]) -> Iterator[str]:
     indexes = [(name, part.index) for name, part in parts.items() if hasattr(part, "iloc")]
     for (first, ours), (name, theirs) in itertools.combinations(indexes, 2):
-        differs = len(ours) == len(theirs) and ours.nlevels == theirs.nlevels
-        if differs and not ours.equals(theirs) and ours.isin(theirs).all():
+        alike = len(ours) == len(theirs) and ours.nlevels == theirs.nlevels
+        if alike and not ours.equals(theirs) and ours.isin(theirs).all():
             yield (
                 f"The index of {name} has the labels of that of {first} in another order, but rows "
                 f"are paired by position. Pass {name}.loc[{first}.index] to pair them by label, or "
@@ -37,11 +38,9 @@ def by_number(path: str) -> list[Any]:
 
 def _paths(part: Any) -> list[str]:
     """Those of a list of files, or of a dataset that is made of files."""
-    shards = part if isinstance(part, list | tuple) else getattr(type(part), "files", None)
-    if not isinstance(shards, list | tuple):
-        shards = part.files if shards else ()
+    shards = getattr(part, "files", None) if hasattr(part, "get_fragments") else part
     paths = []
-    for shard in shards:
+    for shard in shards if isinstance(shards, list | tuple) else ():
         shard = shard[0] if isinstance(shard, tuple) and shard else shard
         path = getattr(getattr(shard, "file", shard), "filename", shard)  # h5py and memory maps
         if not isinstance(path, str | os.PathLike) or not os.path.exists(path):
@@ -62,7 +61,7 @@ def _misplaced(paths: Sequence[str]) -> tuple[str, str] | None:
 
 def _shards_sorted_as_text(parts: Mapping[str, Any]) -> Iterator[str]:
     """Harmless if every part is in that order."""
-    given = {name: part for name, part in parts.items() if hasattr(part, "__len__") or _paths(part)}
+    given = {name: part for name, part in parts.items() if not isinstance(part, Number | None)}
     found = {name: _misplaced(_paths(part)) for name, part in given.items()}
     others = [name for name, pair in found.items() if pair is None]
     for name, pair in found.items():

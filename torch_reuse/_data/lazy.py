@@ -158,6 +158,7 @@ def read_whole(values: Any) -> np.ndarray:
                 raise ValueError(
                     f"row {part.tolist().index(None)} is missing. Fill it in or drop it"
                 )
+            part = part if column_names(part) is None else as_column(part)
         if isinstance(part, Tensor):
             part = part.detach().cpu()
             part = part.float() if part.dtype == torch.bfloat16 else part

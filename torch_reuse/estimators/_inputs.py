@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -43,8 +45,6 @@ def first_features(estimator: Any, X: Any) -> tuple[Features, Schema]:
 
 
 def _first_of_table(estimator: Any, table: Table) -> tuple[Features, Schema]:
-    if not table.column_names:
-        raise ValueError("X has no columns left to be features")
     vars(estimator).pop("feature_names_in_", None)
     if len(table.column_names) == 1 and (lists := _tables.lists_of(table)) is not None:
         return first_features(estimator, lists)
@@ -57,7 +57,7 @@ def _first_of_table(estimator: Any, table: Table) -> tuple[Features, Schema]:
 def _later_of_table(estimator: Any, table: Table, schema: Schema) -> Features:
     if schema.names is not None:
         if missing := [name for name in schema.names if name not in table.column_names]:
-            raise ValueError(f"{table.files[0]} lacks columns of the fit: {listed(missing)}")
+            raise ValueError(f"{table.name} lacks columns of the fit: {listed(missing)}")
         return _tables.encoded(table, schema.names, schema)
     if (lists := _tables.lists_of(table)) is not None:
         return later_features(estimator, lists, schema)
@@ -115,12 +115,20 @@ def _as_numbers(estimator: Any, X: Any, reset: bool) -> Features:
         X = np.asarray(X)  # or scikit-learn could not count its columns
     dtypes = [np.dtype(name) for name in _READABLE]
     options = {"accept_sparse": "csr", "dtype": dtypes, "ensure_all_finite": False}
-    try:
+    with _naming_text(X):
         return as_matrix(as_column(validate_data(estimator, X, reset=reset, **options)))
+
+
+@contextmanager
+def _naming_text(values: Any, name: str | None = None) -> Iterator[None]:
+    """NumPy says what it could not read as a number, but not where."""
+    try:
+        yield
     except ValueError as error:
         if "could not convert string" in str(error):
-            for index, values in enumerate(np.atleast_2d(np.asarray(X, object)).T):
-                parse_numbers(values, index)
+            cells = np.atleast_1d(np.asarray(values, object))
+            for index, column in enumerate(cells.reshape(len(cells), -1).T):
+                parse_numbers(column, name or index)
         raise
 
 
@@ -137,7 +145,8 @@ def as_targets(estimator: Any, y: Any, rows: int, dtype: Any) -> np.ndarray:
     if y is None:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None")
-    y = check_array(as_numpy(y, "y"), ensure_2d=False, dtype=dtype, input_name="y")
+    with _naming_text(y := as_numpy(y, "y"), "y"):
+        y = check_array(y, ensure_2d=False, dtype=dtype, input_name="y")
     if len(y) != rows:
         raise ValueError(f"X and y have inconsistent numbers of samples: {rows} and {len(y)}")
     return y
@@ -146,7 +155,8 @@ def as_targets(estimator: Any, y: Any, rows: int, dtype: Any) -> np.ndarray:
 def _per_row(name: str, values: Any, *shapes: tuple[int, ...]) -> np.ndarray:
     if hasattr(values, "tocsr"):
         raise TypeError(f"{name} must be dense. Convert it with .toarray()")
-    values = np.asarray(as_numpy(values, name), dtype=np.float64)
+    with _naming_text(values := as_numpy(values, name), name):
+        values = np.asarray(values, dtype=np.float64)
     values = np.full(shapes[0], values) if values.ndim == 0 else values
     if values.shape not in shapes:
         raise ValueError(

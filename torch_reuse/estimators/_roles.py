@@ -16,6 +16,8 @@ from torch_reuse.estimators._schema import listed
 from torch_reuse.estimators._series import column_of, columns_of, series_of, without
 from torch_reuse.estimators._warnings import warn
 
+_NO_TABLE = "is neither a data frame nor Parquet. For a CSV file, pass polars.scan_csv(path)"
+
 
 def resolve(X: Any, **roles: Any) -> tuple[Any, ...]:
     """X without the columns that ``roles`` name, and then the values of each role, in memory.
@@ -23,6 +25,8 @@ def resolve(X: Any, **roles: Any) -> tuple[Any, ...]:
     A table on disk is opened. Resolving the result again changes nothing, and warns of nothing.
     """
     given_X, X = X, X if (table := as_table(X)) is None else table
+    if isinstance(X, str | os.PathLike) and not os.path.exists(X):
+        raise FileNotFoundError(f"X={X!r} names no file or folder")
     named = {role: names for role, given in roles.items() if (names := _names(X, role, given))}
     for doubt in doubts(
         {"X": given_X} | {role: roles[role] for role in roles if role not in named}
@@ -32,6 +36,8 @@ def resolve(X: Any, **roles: Any) -> tuple[Any, ...]:
         found = [column_of(X, name).complete(f"column {name!r} ({role})") for name in names]
         roles[role] = found[0] if isinstance(roles[role], str) else np.column_stack(found)
     X = without(X, [name for names in named.values() for name in names]) if named else X
+    if named and not X.shape[1]:
+        raise ValueError("X has no columns left to be features")
     return X, *(_in_memory(role, given) for role, given in roles.items())
 
 
@@ -47,7 +53,7 @@ def _names(X: Any, role: str, given: Any) -> list[str]:
         return [given]
     if is_lazy(given):
         return []
-    has = "is no table" if columns is None else f"has the columns {listed(columns)}"
+    has = f"has the columns {listed(columns)}" if columns else _NO_TABLE
     raise ValueError(f"{role}={given!r} names neither a file nor a column of X, which {has}")
 
 

@@ -81,6 +81,8 @@ class Series(ABC):
 
     def numbers(self) -> np.ndarray:
         values = self._array()
+        if values.ndim > 1:
+            raise ValueError(f"column {self.name!r} holds lists. Give each entry its own column")
         return values if values.dtype.kind in "biuf" else parse_numbers(values, self.name)
 
     def complete(self, what: str) -> np.ndarray:
@@ -109,7 +111,7 @@ def parse_numbers(values: np.ndarray, name: Any) -> np.ndarray:
         row = next(row for row, value in enumerate(values) if not _is_number(value))
     raise ValueError(
         f"column {name!r} must hold numbers, but row {row} has {values[row]!r}. Correct that row, "
-        "or fit on a data frame in which the column has a string or category dtype"
+        "or, for a feature, fit on a data frame in which the column has a string or category dtype"
     )
 
 

@@ -6,6 +6,7 @@ import tempfile
 from typing import Any
 
 import torch
+from narwhals.dependencies import get_pyarrow
 
 from torch_reuse._data.devices import free_memory
 from torch_reuse._data.lazy import LazyArray
@@ -22,7 +23,7 @@ from torch_reuse.estimators._warnings import warn
 # Features up to this size are kept in memory. The page cache serves larger ones nearly as fast.
 _MEMORY_BYTES = 256 << 20
 _MOST_OF_FREE_MEMORY = 0.125
-_CHUNK_BYTES = 32 << 20
+_CHUNK_BYTES = 16 << 20
 
 
 def schema_of(table: Table, drop_first: bool) -> Schema:
@@ -33,7 +34,7 @@ def schema_of(table: Table, drop_first: bool) -> Schema:
     for name, kind in types.items():
         if name not in coded and arrow_kind(kind) not in ("numbers", "bool"):
             raise ValueError(
-                f"column {name!r} of {table.files[0]} has the type {kind}. Turn it into numbers or "
+                f"column {name!r} of {table.name} has the type {kind}. Turn it into numbers or "
                 "categories, or leave it out, as with polars.scan_parquet(path).drop(column)"
             )
     seen: dict[str, set[Any]] = {name: set() for name in types if name in coded + booleans}
@@ -80,6 +81,8 @@ def decoded_once(rows: LazyArray) -> Matrix | LazyArray:
             "so it is decoded in every pass. Set TMPDIR to a folder with more room."
         )
         return rows
+    finally:
+        get_pyarrow().default_memory_pool().release_unused()
 
 
 def lists_of(table: Table) -> LazyArray | None:

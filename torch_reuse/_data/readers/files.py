@@ -122,7 +122,8 @@ def _open_safetensors(path: str, name: str | None) -> Iterator[Reader]:
 @contextmanager
 def _open_hdf5(path: str, name: str | None) -> Iterator[Reader]:
     with importlib.import_module("h5py").File(path, "r") as file:
-        yield Hdf5Reader(_member(path, name, file))
+        found = _member(path, name, file)
+        yield Hdf5Reader(found) if hasattr(found, "shape") else group_reader(found)
 
 
 @contextmanager

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_reuse._data.numeric import from_arrow
 from torch_reuse._data.readers.files import FileReader, is_path
 from torch_reuse._data.readers.objects import ArrowReader, DatasetsReader, Hdf5Reader
 from torch_reuse._data.readers.reader import Reader
 from torch_reuse._data.readers.sparse import group_reader
+from torch_reuse._data.readers.tables import as_table, is_table
 
 
 def _reader_for(values: Any) -> Callable[[Any], Reader] | None:
@@ -51,10 +53,16 @@ def _is_sharded(values: Any) -> bool:
 
 
 def is_stored(values: Any) -> bool:
-    return _reader_for(values) is not None or _is_sharded(values)
+    return _reader_for(values) is not None or _is_sharded(values) or is_table(values)
+
+
+def _values(piece: Any, start: int) -> Any:
+    return from_arrow(piece.column(0)) if piece.num_columns == 1 else piece
 
 
 def open_readers(values: Any) -> list[Reader]:
     """One for each shard."""
+    if (table := as_table(values, arrays=("lists", "numbers", "bool", "text"))) is not None:
+        return table.readers(table.column_names, _values)
     shards = values if _reader_for(values) is None and _is_sharded(values) else [values]
     return [(_reader_for(shard) or Reader)(shard) for shard in shards]

@@ -14,7 +14,7 @@ from torch_reuse._data.readers.reader import Reader
 
 _PIECE_VALUES = 1 << 19
 # Going back means decoding from the start of the row group, so this many pieces are read at once.
-_GRAIN_PIECES = 4
+_GRAIN_PIECES = 2
 _BUFFER_BYTES = 1 << 16
 
 
@@ -51,7 +51,7 @@ class ParquetReader(Reader):
             return self._file.schema_arrow.empty_table().select(self._names)
         place = int(np.searchsorted(self._starts, start, "right")) - 1
         if start < self._first or self._end < self._starts[place]:
-            self._pieces = self._decoded(self._groups[place:])
+            self._pieces = _pieces(self._file, self._groups[place:], self._names, self._piece_rows)
             self._first = self._end = int(self._starts[place])
         parts = []
         while start < stop:
@@ -63,33 +63,34 @@ class ParquetReader(Reader):
                 start += len(parts[-1])
         return importlib.import_module("pyarrow").Table.from_batches(parts)
 
-    def _decoded(self, groups: Sequence[int]) -> Iterator[Any]:
-        for group in groups:
-            try:
-                yield from self._batches(group, self._names)
-            except (OSError, ValueError):
-                for name in self._names:
-                    try:
-                        sum(map(len, self._batches(group, [name])))
-                    except (OSError, ValueError) as error:
-                        raise ValueError(
-                            f"column {name!r} is damaged in row group {group} "
-                            f"({str(error).strip()}). Write or copy the file again"
-                        ) from error
-                raise
 
-    def _batches(self, group: int, names: list[str]) -> Iterator[Any]:
-        rows, expected = 0, self._file.metadata.row_group(group).num_rows
-        for batch in self._file.iter_batches(self._piece_rows, [group], names, use_threads=False):
+class ParquetColumnReader(ParquetReader):
+    def read(self, start: int, stop: int) -> Any:
+        return from_arrow(super().read(start, stop).column(0))
+
+
+def _pieces(file: Any, groups: Sequence[int], names: list[str], size: int) -> Iterator[Any]:
+    def decoded(group: int, names: list[str]) -> Iterator[Any]:
+        rows, expected = 0, file.metadata.row_group(group).num_rows
+        for batch in file.iter_batches(size, [group], names, use_threads=False):
             rows += len(batch)
             yield batch
         if rows != expected:
             raise ValueError(f"{rows} of its {expected} rows are there")
 
-
-class ParquetColumnReader(ParquetReader):
-    def read(self, start: int, stop: int) -> Any:
-        return from_arrow(super().read(start, stop).column(0))
+    for group in groups:
+        try:
+            yield from decoded(group, names)
+        except (OSError, ValueError):
+            for name in names:  # Arrow does not say which
+                try:
+                    sum(map(len, decoded(group, [name])))
+                except (OSError, ValueError) as error:
+                    raise ValueError(
+                        f"column {name!r} is damaged in row group {group} ({str(error).strip()}). "
+                        "Write or copy the file again"
+                    ) from error
+            raise
 
 
 def _values_per_row(file: Any, group: int, names: Sequence[str]) -> int:

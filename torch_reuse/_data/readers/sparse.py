@@ -1,4 +1,4 @@
-"""Compressed sparse rows on disk, as AnnData and SciPy write them."""
+"""Compressed sparse rows on disk, as AnnData and SciPy write them, and AnnData's labels."""
 
 from __future__ import annotations
 
@@ -50,12 +50,30 @@ class SparseReader(Reader):
         return rows
 
 
+class _CategoriesReader(Reader):
+    """Labels as AnnData stores them."""
+
+    def __init__(self, group: Any) -> None:
+        super().__init__(group["codes"])
+        levels = group["categories"][:].tolist()
+        levels = [level.decode() if isinstance(level, bytes) else level for level in levels]
+        self._levels = np.array(levels, object if isinstance(levels[0], str) else None)
+
+    def read(self, start: int, stop: int) -> Any:
+        codes = super().read(start, stop)
+        for row in np.flatnonzero(codes < 0)[:1]:
+            raise ValueError(f"the label of row {start + row} is missing. Fill it in or drop it")
+        return self._levels[codes]
+
+
 def is_sparse_group(group: Any) -> bool:
     return all(name in group for name in _PARTS)
 
 
 def group_reader(group: Any) -> Reader:
     """``group`` is one of HDF5 or zarr."""
+    if group.attrs.get("encoding-type") == "categorical":
+        return _CategoriesReader(group)
     if not is_sparse_group(group):
         raise ValueError(
             f"{group.name!r} is a group that holds {list(group)}, and no array or sparse matrix. "

@@ -9,9 +9,10 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -92,8 +93,9 @@ class Table:
         return len(self), len(self.column_names)
 
     @property
-    def files(self) -> list[str]:
-        return [file.path for file in self._files]
+    def name(self) -> str:
+        """For errors that hold of every file."""
+        return "the table" if self._copy else self._files[0].path
 
     def __len__(self) -> int:
         return sum(file.rows for file in self._files)
@@ -216,37 +218,49 @@ class _Scratch:
         self.path = os.path.join(folder, "table.parquet")
 
 
-def as_table(X: Any) -> Table | None:
-    """None unless ``X`` is Parquet files, a folder of them, a dataset of Arrow or a lazy frame."""
-    if isinstance(X, Table):
-        return X
-    library = type(X).__module__.partition(".")[0]
-    if library == "polars" and hasattr(X, "sink_parquet"):
-        return _copied(X.sink_parquet)
-    if library == "pyarrow" and hasattr(X, "get_fragments"):
-        files = _dataset_files(X)
-        return Table(files) if files else _copied(lambda path: _write(X, path))
-    paths = X if isinstance(X, list | tuple) else [X]
+def is_table(X: Any) -> bool:
+    """Whether ``X`` is Parquet files, a folder of them, a dataset of Arrow or a lazy frame."""
     if isinstance(X, tuple) and len(X) == 2 and isinstance(X[1], str) and not Path(X[1]).suffix:
-        return None  # a file and the name of its array, though a folder may have that name too
-    if not paths or not all(map(_is_table, paths)):
-        return None
-    files = [file for path in paths for file in _files_at(os.path.abspath(path))]
-    # Shards of one array need not agree on its name.
-    arrays = all([arrow_kind(kind) for kind in file.types.values()] == ["lists"] for file in files)
-    return None if arrays and not any(map(os.path.isdir, paths)) else Table(files)
+        return False  # a file and the name of its array, though a folder may have that name too
+    if isinstance(X, list | tuple):
+        return len(X) > 0 and all(map(_is_table_path, X))
+    queries = hasattr(type(X), "sink_parquet") or hasattr(type(X), "get_fragments")
+    return queries or isinstance(X, Table) or _is_table_path(X)
 
 
-def _is_table(path: Any) -> bool:
+def _is_table_path(path: Any) -> bool:
     if not isinstance(path, str | os.PathLike):
         return False
-    suffix = Path(path).suffix
-    folder = os.path.isdir(path) or os.fspath(path).endswith(("/", os.sep))
+    suffix, folder = Path(path).suffix, os.path.isdir(path) or str(path).endswith(("/", os.sep))
     return suffix in _SUFFIXES or (folder and suffix != ".zarr")
 
 
+def as_table(X: Any, arrays: Collection[str] = ("lists",)) -> Table | None:
+    """None if ``X`` is no table on disk.
+
+    Files that each hold one column, of a kind in ``arrays``, are not: they are shards of one array,
+    and need not agree on its name.
+    """
+    if not is_table(X) or isinstance(X, Table):
+        return X if isinstance(X, Table) else None
+    if hasattr(X, "sink_parquet"):
+        return _copied(X.sink_parquet)
+    if hasattr(X, "get_fragments"):
+        files = _dataset_files(X)
+        return Table(files) if files else _copied(lambda path: _write(X, path))
+    paths = X if isinstance(X, list | tuple) else [X]
+    files = [file for path in paths for file in _files_at(os.path.abspath(path))]
+    kinds = ([arrow_kind(kind) for kind in file.types.values()] for file in files)
+    sharded = all(len(found) == 1 and found[0] in arrays for found in kinds)
+    return None if sharded and all(map(_is_parquet_file, paths)) else Table(files)
+
+
+def _is_parquet_file(path: Any) -> bool:
+    return Path(path).suffix == ".parquet" and os.path.isfile(path)
+
+
 def _local(path: str) -> _File:
-    return _File(path, lambda: importlib.import_module("pyarrow").OSFile(path))
+    return _File(path, partial(importlib.import_module("pyarrow").OSFile, path))
 
 
 def _files_at(path: str) -> list[_File]:
@@ -262,11 +276,27 @@ def _files_at(path: str) -> list[_File]:
     if not found:
         raise ValueError(f"the folder {path} holds no Parquet files")
     found.sort(key=by_number)
+    ds = importlib.import_module("pyarrow.dataset")
     with naming(found[0]):
-        dataset = importlib.import_module("pyarrow.dataset").dataset(
-            found, partitioning="hive", partition_base_dir=path
-        )
+        dataset = ds.dataset(found, partitioning="hive", partition_base_dir=path)
+        if keys := _key_types(dataset):
+            hive = ds.partitioning(keys, flavor="hive", dictionaries="infer")
+            dataset = ds.dataset(found, partitioning=hive, partition_base_dir=path)
     return _dataset_files(dataset, every_column=True)
+
+
+def _key_types(dataset: Any) -> Any:
+    """Those that pandas noted. From ``zip=01234`` alone, Arrow would guess a number."""
+    pa = importlib.import_module("pyarrow")
+    noted = {one["name"]: one for one in (dataset.schema.pandas_metadata or {}).get("columns", ())}
+    keys = dataset.partitioning.schema if noted and dataset.partitioning else ()
+    stored, types = next(dataset.get_fragments()).physical_schema.names, {}
+    for key in (key for key in keys if key.name not in stored):
+        kind = noted.get(key.name, {}).get("pandas_type")
+        known = {"categorical": pa.dictionary(pa.int32(), key.type), "bool": pa.bool_()}
+        known |= {"unicode": pa.string(), "object": pa.string(), "float64": pa.float64()}
+        types[key.name] = known.get(kind or "", key.type)
+    return pa.schema(types)
 
 
 def _dataset_files(dataset: Any, every_column: bool = False) -> list[_File]:
