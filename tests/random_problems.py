@@ -81,6 +81,7 @@ class Verdict:
     bound_too_low: bool
     above_start: bool = False
     wrong_objective: bool = False
+    outputs_above: int = 0  # tol, each on its own scale
 
     @property
     def sound(self):
@@ -102,7 +103,7 @@ def judge(recipe, **options):
     return Verdict(
         result,
         excess / scale if excess > 0 else 0.0,
-        false_convergence=result.converged and excess > 2 * recipe.tol * scale,
+        false_convergence=result.converged and excess > recipe.tol * scale,
         bound_too_low=excess > 0 and excess > 1.001 * bound * scale,
         above_start=value > start + rounding,
         wrong_objective=not abs(result.objective - value) <= 1e-6 * abs(value) + 1e-9 * scale,
