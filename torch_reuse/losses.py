@@ -7,16 +7,20 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor, nn
 
-from torch_reuse._losses import families
+from torch_reuse._losses import families, links
 from torch_reuse._losses.pointwise import Differentiated, Elementwise, Formula
 
 __all__ = [
+    "CLogLogLoss",
     "GammaLoss",
     "HuberLoss",
+    "LogLinkMSELoss",
     "NegativeBinomialLoss",
     "PointwiseLoss",
+    "ProbitLoss",
     "SquaredHingeLoss",
     "TweedieLoss",
 ]
@@ -128,3 +132,35 @@ class SquaredHingeLoss(_FamilyLoss):
 
     def _family(self, outputs: int) -> Formula:
         return families.SquaredHinge(outputs)
+
+
+class _OneAgainstRestLoss(SquaredHingeLoss):
+    """The squared hinge of each class against the rest, for one class label a row."""
+
+    def forward(self, predictor: Tensor, target: Tensor) -> Tensor:
+        classes = torch.arange(predictor.shape[1], device=target.device)
+        return super().forward(predictor, target.reshape(-1, 1) == classes)
+
+    def _family(self, outputs: int) -> Formula:
+        return families.OneAgainstRest(outputs)
+
+
+class ProbitLoss(_FamilyLoss):
+    """Binary cross-entropy, where the probability is the normal distribution function of ``z``."""
+
+    def _family(self, outputs: int) -> Formula:
+        return links.Probit(outputs)
+
+
+class CLogLogLoss(_FamilyLoss):
+    """Binary cross-entropy, where the probability is ``1 - exp(-exp(z))``."""
+
+    def _family(self, outputs: int) -> Formula:
+        return links.CLogLog(outputs)
+
+
+class LogLinkMSELoss(_FamilyLoss):
+    """``(exp(z) - y) ** 2``. It is not convex, so its fits are never certified."""
+
+    def _family(self, outputs: int) -> Formula:
+        return links.LogSquared(outputs)

@@ -8,9 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_reuse._data.devices import wide_dtype
 from torch_reuse._kernels.formulas import exp, log1p, subformula, where
-from torch_reuse._losses.loss import per_output
+from torch_reuse._losses.loss import per_output, wide_sum
 from torch_reuse._losses.pointwise import NON_NEGATIVE, POSITIVE, PROBABILITY, SIGN, Formula
+
+# A fused pass takes the signs of all its rows at once, which only a few classes can afford.
+_MOST_FUSED_CLASSES = 16
 
 
 @subformula
@@ -109,6 +113,33 @@ class SquaredHinge(Formula):
 
     def minimiser(self, y: Tensor) -> Tensor:
         return 2 * y - 1
+
+
+class OneAgainstRest(SquaredHinge):
+    """Takes class labels, and makes their signs for one block of rows at a time."""
+
+    def __init__(self, outputs: int) -> None:
+        super().__init__(outputs)
+        self.domain = f"whole class labels from 0 to {outputs - 1}"
+
+    def encode(self, targets: Tensor) -> Tensor:
+        return targets.reshape(len(targets), 1).to(wide_dtype(targets.device))
+
+    def _outside(self, y: Tensor) -> Tensor:
+        return (y < 0) | (y >= self.outputs) | (y != y.round())
+
+    def fold(self, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        return super().fold((y == torch.arange(self.outputs, device=y.device)).to(y.dtype), weight)
+
+    def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
+        return wide_sum(y[:0])
+
+    def at_constant(self, z: Tensor, y: Tensor, weight: Tensor | None) -> None:
+        return None
+
+    def kernel_form(self, y: Tensor, weight: Tensor | None, differences: bool = False) -> Any:
+        few = self.outputs <= _MOST_FUSED_CLASSES
+        return super().kernel_form(y, weight, differences) if few else None
 
 
 class LogLink(Formula):

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, log_expit, log_softmax, softmax
+from scipy.special import log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.metaestimators import available_if
@@ -17,7 +17,7 @@ from torch import nn
 from torch_reuse import losses
 from torch_reuse._checks import check_number
 from torch_reuse.estimators._cross_validation import CrossValidated
-from torch_reuse.estimators._glm import Family
+from torch_reuse.estimators._family import Family, binomial, choose_link
 from torch_reuse.estimators._inference import Inference
 from torch_reuse.estimators._inputs import as_targets
 from torch_reuse.estimators._linear import SinglePenalty
@@ -34,6 +34,7 @@ def _has_probabilities(classifier: _Classifier) -> bool:
 class _Classifier(ClassifierMixin, Inference):
     loss: str = "log_loss"
     _: KW_ONLY
+    link: str | None = None
     class_weight: dict[Any, float] | str | None = None
 
     def __sklearn_tags__(self) -> Any:
@@ -44,13 +45,25 @@ class _Classifier(ClassifierMixin, Inference):
     def _check_options(self) -> None:
         if self.loss not in _LOSSES:
             raise ValueError(f"loss must be one of {_LOSSES}; got {self.loss!r}")
+        if self.loss == "squared_hinge":
+            choose_link(self.link, self.loss, "identity")
+        else:
+            binomial(self.link, self.loss)
         super()._check_options()
 
     def _family(self) -> Family:
         if self.loss == "squared_hinge":
-            return Family(losses.SquaredHingeLoss(), dispersion=None)
-        family = Family(nn.CrossEntropyLoss() if self._is_softmax() else nn.BCEWithLogitsLoss())
-        return family if self.class_weight is None else replace(family, dispersion=None)
+            many = self._is_multiclass()
+            return Family(losses._OneAgainstRestLoss() if many else losses.SquaredHingeLoss(), None)
+        family = binomial(self.link, self.loss)
+        if self._is_softmax():
+            if family.link.name != "logit":
+                raise ValueError(
+                    f"link={self.link!r} needs two classes, but y has {len(self.classes_)}. Leave "
+                    "link out, or use sklearn.multiclass.OneVsRestClassifier"
+                )
+            family = Family(nn.CrossEntropyLoss(), "multinomial", family.link)
+        return family if self.class_weight is None else replace(family, distribution=None)
 
     def _targets(
         self, y: Any, weight: np.ndarray | None, rows: int, reset: bool
@@ -72,14 +85,17 @@ class _Classifier(ClassifierMixin, Inference):
         weight = self._row_weights(y, weight)
         if len(classes) == 2:
             return y[:, None].astype(np.float64), weight, 1
-        return y if self._is_softmax() else y[:, None] == range(len(classes)), weight, len(classes)
+        return y, weight, len(classes)
 
     def _keep(self, weights: np.ndarray, bias: np.ndarray) -> None:
         # Under a softmax only the differences between the intercepts matter.
         self.coef_, self.intercept_ = weights, bias - bias.mean() if self._is_softmax() else bias
 
+    def _is_multiclass(self) -> bool:
+        return len(self.classes_) > 2 and not self.multilabel_
+
     def _is_softmax(self) -> bool:
-        return self.loss == "log_loss" and len(self.classes_) > 2 and not self.multilabel_
+        return self.loss == "log_loss" and self._is_multiclass()
 
     def _indicators(self, y: np.ndarray) -> np.ndarray:
         if not np.isin(y, (0, 1)).all():
@@ -121,34 +137,36 @@ class _Classifier(ClassifierMixin, Inference):
         return np.array([check_number("each class_weight", given.get(one, 1)) for one in labels])
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
-        """One score a class; for two classes, one score that is positive for the second."""
+        """One score a class; for two classes, one score that rises with the second's odds."""
         z = self._predictor(X, offset)
         return z[:, 0] if z.shape[1] == 1 else z
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The likeliest label, or a 0/1 matrix if ``y`` was one."""
         z = self.decision_function(X, offset)
+        if not self._is_multiclass() and self.loss == "log_loss":
+            z = z - self._family().link.predictor(0.5)
         if self.multilabel_:
             return (z > 0).astype(int)
         return self.classes_[(z > 0).astype(int) if z.ndim == 1 else z.argmax(1)]
 
-    def _logits(self, X: Any, offset: Any) -> np.ndarray:
-        z = self.decision_function(X, offset)
-        return np.c_[-z, z] if z.ndim == 1 else z
-
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The probability of each of ``classes_``."""
-        z = self._logits(X, offset)
-        return softmax(z, axis=1) if self._is_softmax() else expit(z)
+        z, link = self.decision_function(X, offset), self._family().link
+        if self._is_softmax():
+            return softmax(z, axis=1)
+        return np.c_[link.complement(z), link.mean(z)] if z.ndim == 1 else link.mean(z)
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The logarithm of :meth:`predict_proba`, without its underflow."""
-        z = self._logits(X, offset)
-        return log_softmax(z, axis=1) if self._is_softmax() else log_expit(z)
+        z, link = self.decision_function(X, offset), self._family().link
+        if self._is_softmax():
+            return log_softmax(z, axis=1)
+        return np.c_[link.log_complement(z), link.log_mean(z)] if z.ndim == 1 else link.log_mean(z)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
         """The accuracy. Warns if the fit had an offset and none is given here."""
         return self._score(accuracy_score, X, y, sample_weight, offset)
 
@@ -176,6 +194,8 @@ class ReuseClassifier(SinglePenalty, _Classifier):
     Args:
         loss: ``"log_loss"`` (logistic, or softmax for more than two classes) or
             ``"squared_hinge"`` (each class against the rest).
+        link: for ``"log_loss"`` with two classes or a 0/1 matrix: ``"logit"``, which is the
+            default, ``"probit"`` or ``"cloglog"``.
         class_weight: a weight for each label in a dictionary, or ``"balanced"`` to give all classes
             the same total weight. It multiplies ``sample_weight``.
 

@@ -16,6 +16,7 @@ from torch_reuse._data.devices import plain_arithmetic, wide_dtype
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._fit.validation import check_features
 from torch_reuse._kernels import problem_size
+from torch_reuse.estimators._family import Family
 from torch_reuse.estimators._inputs import Features
 from torch_reuse.estimators._schema import Schema
 
@@ -24,25 +25,8 @@ _BLOCK_VALUES = 1 << 20
 
 
 @dataclass(frozen=True)
-class Family:
-    """A loss, as the estimators document it.
-
-    Attributes:
-        criterion: the loss of one element is this divided by ``factor``.
-        log_link: whether the mean is the exponential of the predictor.
-        dispersion: 1 if the mean fixes the variance, ``"estimated"`` if it does so up to a factor,
-            and None if the loss is no likelihood.
-    """
-
-    criterion: nn.Module
-    factor: float = 1.0
-    log_link: bool = False
-    dispersion: float | str | None = 1.0
-
-
-@dataclass(frozen=True)
 class Glm:
-    """``y`` holds class indices under a softmax, and otherwise one column an output."""
+    """``y`` holds class indices for more than two classes, and otherwise one column an output."""
 
     X: Features
     schema: Schema
@@ -100,8 +84,8 @@ class Glm:
             if self.softmax:
                 p = predictor.detach().softmax(1)
                 curvature = p * (1 - p)
-            elif expected and self.family.log_link:  # the curvature is linear in y
-                curvature = self.derivatives(z, np.exp(z), expected=False)[1]
+            elif expected:  # the curvature is linear in y
+                curvature = self.derivatives(z, self.family.link.mean(z), expected=False)[1]
             else:
                 (curvature,) = torch.autograd.grad(slope.sum(), predictor)
         return slope.detach(), curvature

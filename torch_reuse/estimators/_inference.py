@@ -45,7 +45,7 @@ class Inference(LinearEstimator):
         check_is_fitted(self)
         self._check_inference(offset, weight_type)
         glm = self._read(X, y, sample_weight, offset, reset=False)
-        if not robust and glm.family.dispersion is None:
+        if not robust and glm.family.distribution is None:
             raise ValueError(
                 "only a likelihood implies a variance, and neither Huber, the squared hinge nor a "
                 "loss with class_weight is one. Pass robust=True"
@@ -65,7 +65,7 @@ class Inference(LinearEstimator):
         hessian = self._penalised(glm, parts.bread)[square]
         factor = _covariance.solve(hessian, meat, self._coefficient_names())
         by_output = factor.reshape(glm.outputs, len(factor) // glm.outputs, -1)
-        if not robust and glm.family.dispersion == "estimated":
+        if not robust and glm.family.has_dispersion:
             # A shrunk coefficient uses up less than one degree of freedom.
             used = (factor * meat).reshape(glm.outputs, -1).sum(1)
             by_output = by_output * _dispersion(parts.pearson, counts.sum(), used) ** 0.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, check_random_state
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 from typing_extensions import Self
@@ -22,11 +23,14 @@ from torch_reuse._fit.parameters import Groups
 from torch_reuse._fit.settings import Settings
 from torch_reuse._objective.objective import flatten
 from torch_reuse.estimators import _inputs, _warnings
-from torch_reuse.estimators._glm import Family, Glm, as_array, blocks, sized_for
+from torch_reuse.estimators._family import Family
+from torch_reuse.estimators._formula import Design
+from torch_reuse.estimators._glm import Glm, as_array, blocks, sized_for
 from torch_reuse.estimators._per_column import PerColumn
+from torch_reuse.estimators._reference import reference_first
 from torch_reuse.estimators._schema import Schema
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 _DEFAULT_TOL, _POLISHED_TOL = 1e-6, 1e-22
 _TINY_VALUES = 1 << 13
 _POLISHING_PASSES = 50
@@ -36,6 +40,7 @@ _POLISHING_PASSES = 50
 class _Options:
     """scikit-learn reads the options from the signature that ``dataclass`` writes."""
 
+    formula: str | None = None
     l1_ratio: float = 0.0
     penalty_factor: Any = None
     positive: Any = False
@@ -44,6 +49,7 @@ class _Options:
     groups: Any = None
     fit_intercept: bool = True
     drop_first: bool = False
+    reference_levels: dict[Any, Any] | None = None
     device: str | torch.device | None = None
     tol: float | None = None
     certify: bool | None = None
@@ -61,6 +67,7 @@ class LinearEstimator(_Options, BaseEstimator):
     # What a pickle from an earlier release lacks.
     _column_names: list[Any] | None = None
     _dropped_first = _fitted_with_offset = False
+    _design_state: dict[str, Any] | None = None
 
     # Set while a fold is scored: its X, and the predictor with the fold's offset.
     _held_out: tuple[Any, np.ndarray] | None = None
@@ -99,7 +106,14 @@ class LinearEstimator(_Options, BaseEstimator):
         return np.array(self._schema.feature_names, object)
 
     @property
+    def _design(self) -> Design | None:
+        """What the fit made of its formula. It is stored as plain values, so that pickles last."""
+        return None if self._design_state is None else Design(**self._design_state)
+
+    @property
     def _schema(self) -> Schema:
+        if design := self._design:
+            return design.schema
         names, categories = self._column_names, self.categories_
         return Schema(self.n_features_in_, names, categories, self._dropped_first)
 
@@ -127,6 +141,13 @@ class LinearEstimator(_Options, BaseEstimator):
         for name in ("fit_intercept", "drop_first"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False; got {value!r}")
+        if not isinstance(self.formula, str | None):
+            raise ValueError(f"formula must be a string such as 'y ~ a + b'; got {self.formula!r}")
+        if not isinstance(self.reference_levels, dict | None):
+            raise ValueError(
+                "reference_levels must be a dictionary of one level for each column that it names; "
+                f"got {self.reference_levels!r}"
+            )
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -134,24 +155,52 @@ class LinearEstimator(_Options, BaseEstimator):
         self._check_options()
         before = dict(vars(self))
         try:
+            self._design_state = None
             yield
         except BaseException:
             self.__dict__ = before
             raise
+        if self.groups is not None and self.l1_ratio == 0:
+            _warnings.warn("groups has no effect, since it shapes the L1 penalty. Set l1_ratio=1.")
+
+    def _response(self, X: Any, y: Any) -> Any:
+        """``y``, or the left side of the formula."""
+        return y if (design := self._design) is None else design.response(X, y)
+
+    def _first_features(self, X: Any) -> tuple[_inputs.Features, np.ndarray | None]:
+        """The features and the formula's offset. Keeps what later data must be read by."""
+        references = self.reference_levels or {}
+        if self.formula is not None:
+            design, matrix, offset = Design.fit(
+                self.formula, X, bool(self.fit_intercept), references
+            )
+            validate_data(self, X, skip_check_array=True)
+            self._design_state, self.categories_ = design.state(), design.levels()
+            return matrix, offset
+        x, schema = _inputs.first_features(self, X)
+        if references:
+            categories = reference_first(schema.categories, references)
+            schema = replace(schema, categories=categories, drop_first=True)
+            x = _inputs.later_features(self, X, schema)
+        self._column_names, self.categories_ = schema.names, schema.categories
+        self._dropped_first = schema.drop_first
+        return x, None
+
+    def _later_features(self, X: Any) -> tuple[_inputs.Features, np.ndarray | None]:
+        if design := self._design:
+            return design.encode(X)
+        return _inputs.later_features(self, X, self._schema), None
 
     def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any, reset: bool) -> Glm:
-        if reset:
-            x, schema = _inputs.first_features(self, X)
-            self._column_names, self.categories_ = schema.names, schema.categories
-            self._dropped_first = schema.drop_first
-        else:
-            x = _inputs.later_features(self, X, schema := self._schema)
+        x, in_formula = self._first_features(X) if reset else self._later_features(X)
         weight = _inputs.as_weights(sample_weight, len(x))
-        y, weight, outputs = self._targets(y, weight, len(x), reset)
+        y, weight, outputs = self._targets(self._response(X, y), weight, len(x), reset)
         offset = _inputs.as_offsets(offset, len(x), outputs)
         if reset:
             self._fitted_with_offset = offset is not None and bool(offset.any())
-        return Glm(x, schema, y, weight, offset, self._family(), outputs, bool(self.fit_intercept))
+        intercept = design.intercept if (design := self._design) else bool(self.fit_intercept)
+        offset = _sum(offset, in_formula)
+        return Glm(x, self._schema, y, weight, offset, self._family(), outputs, intercept)
 
     def _penalty_options(self) -> dict[str, Any]:
         """The options that differ by column, with one entry a feature."""
@@ -206,9 +255,15 @@ class LinearEstimator(_Options, BaseEstimator):
             return self._held_out[1]
         if self._fitted_with_offset and offset is None and _warnings.inside_scorer():
             _warnings.warn_of_lost_offset()
+        elif self._fitted_with_offset and offset is None and _inside_cross_val_predict():
+            _warnings.warn(
+                "This model was fitted with an offset, but cross_val_predict gives none to "
+                "predict, so these predictions are for an offset of 0. Write offset(...) in a "
+                "formula, or apply the offset to them yourself."
+            )
         schema, weights = self._schema, np.atleast_2d(self.coef_)
-        x = _inputs.later_features(self, X, schema)
-        offset = _inputs.as_offsets(offset, len(x), len(weights))
+        x, in_formula = self._later_features(X)
+        offset = _sum(_inputs.as_offsets(offset, len(x), len(weights)), in_formula)
         z = np.empty((len(x), len(weights)))
         with sized_for(x):
             for rows, _, products in blocks(x, schema, weights):
@@ -219,6 +274,7 @@ class LinearEstimator(_Options, BaseEstimator):
         if self._fitted_with_offset and offset is None and self._held_out is None:
             _warnings.warn_of_lost_offset()
             offset = 0.0
+        y = self._response(X, y) if self._held_out is None else y
         y, weight = _inputs.as_numpy(y, "y"), _inputs.as_numpy(sample_weight, "sample_weight")
         return metric(y, self.predict(X, offset), sample_weight=weight)
 
@@ -231,12 +287,21 @@ class SinglePenalty(LinearEstimator):
     def _fitted_alpha(self) -> float:
         return self.alpha
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> Self:
         """``offset`` is added to the linear predictor: for an exposure, pass its logarithm."""
         with self._fitting():
             alpha = check_number("alpha", self.alpha)
             self._solve(self._read(X, y, sample_weight, offset, reset=True), alpha)
         return self
+
+
+def _sum(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    return second if first is None else first if second is None else first + second
+
+
+def _inside_cross_val_predict() -> bool:
+    frames = traceback.walk_stack(None)
+    return any(frame.f_code.co_name == "_fit_and_predict" for frame, _ in frames)
 
 
 def coefficients_at(point: Tensor, glm: Glm) -> tuple[np.ndarray, np.ndarray]:

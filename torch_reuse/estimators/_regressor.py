@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,28 +12,32 @@ from torch import nn
 
 from torch_reuse import losses
 from torch_reuse._checks import check_number
+from torch_reuse.estimators import _dispersion
 from torch_reuse.estimators._cross_validation import CrossValidated
-from torch_reuse.estimators._glm import Family
+from torch_reuse.estimators._family import Family, binomial, choose_link
+from torch_reuse.estimators._glm import Glm
 from torch_reuse.estimators._inference import Inference
 from torch_reuse.estimators._inputs import as_targets
 from torch_reuse.estimators._linear import SinglePenalty
+from torch_reuse.estimators._warnings import ConvergenceWarning, warn
 
 _LOG_LINK = ("poisson", "gamma", "tweedie", "negative_binomial")
-_LOSSES = ("squared_error", "huber", *_LOG_LINK)
+_LOSSES = ("squared_error", "huber", "binomial", *_LOG_LINK)
 
 
 @dataclass(repr=False, eq=False)
 class _Regressor(RegressorMixin, Inference):
     loss: str = "squared_error"
     _: KW_ONLY
+    link: str | None = None
     power: float = 1.5
-    dispersion: float = 1.0
+    dispersion: float | str = 1.0
     delta: float = 1.0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        tags.target_tags.positive_only = self.loss in _LOG_LINK
+        tags.target_tags.positive_only = self.loss in ("binomial", *_LOG_LINK)
         return tags
 
     def _check_options(self) -> None:
@@ -41,23 +45,66 @@ class _Regressor(RegressorMixin, Inference):
         super()._check_options()
 
     def _family(self) -> Family:
+        if self.loss == "binomial":
+            return binomial(self.link, self.loss)
+        if self.loss == "squared_error":
+            link = choose_link(self.link, self.loss, "identity", "log")
+            criterion = losses.LogLinkMSELoss() if link.name == "log" else nn.MSELoss()
+            return Family(criterion, "normal", link, factor=2)
+        if self.loss == "huber":
+            delta = check_number("delta", self.delta, positive=True)
+            link = choose_link(self.link, self.loss, "identity")
+            return Family(losses.HuberLoss(delta=delta), None, link)
+        if self.loss not in _LOG_LINK:
+            raise ValueError(f"loss must be one of {_LOSSES}; got {self.loss!r}")
+        return Family(self._count_criterion(), self.loss, choose_link(self.link, self.loss, "log"))
+
+    def _count_criterion(self) -> nn.Module:
         match self.loss:
-            case "squared_error":
-                return Family(nn.MSELoss(), factor=2, dispersion="estimated")
-            case "huber":
-                delta = check_number("delta", self.delta, positive=True)
-                return Family(losses.HuberLoss(delta=delta), dispersion=None)
             case "poisson":
-                return Family(nn.PoissonNLLLoss(), log_link=True)
+                return nn.PoissonNLLLoss()
             case "gamma":
-                return Family(losses.GammaLoss(), log_link=True, dispersion="estimated")
+                return losses.GammaLoss()
             case "tweedie":
-                power = check_number("power", self.power)
-                return Family(losses.TweedieLoss(power), log_link=True, dispersion="estimated")
-            case "negative_binomial":
-                dispersion = check_number("dispersion", self.dispersion)
-                return Family(losses.NegativeBinomialLoss(dispersion), log_link=True)
-        raise ValueError(f"loss must be one of {_LOSSES}; got {self.loss!r}")
+                return losses.TweedieLoss(check_number("power", self.power))
+        if self._fits_dispersion():
+            return losses.NegativeBinomialLoss(getattr(self, "dispersion_", 1.0))
+        if isinstance(self.dispersion, str):
+            raise ValueError(f"dispersion must be a number or 'auto'; got {self.dispersion!r}")
+        return losses.NegativeBinomialLoss(check_number("dispersion", self.dispersion))
+
+    def _fits_dispersion(self) -> bool:
+        return self.loss == "negative_binomial" and self.dispersion == "auto"
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any, reset: bool) -> Glm:
+        glm = super()._read(X, y, sample_weight, offset, reset)
+        if reset and self._fits_dispersion():
+            self.dispersion_: float = _dispersion.without_features(glm)
+            return replace(glm, family=self._family())
+        if reset and hasattr(self, "dispersion_"):
+            del self.dispersion_
+        return glm
+
+    def _solve(self, glm: Glm, alpha: float) -> None:
+        """The coefficients and the dispersion are nearly independent, so fit them in turn."""
+        super()._solve(glm, alpha)
+        if not self._fits_dispersion():
+            return
+        # The dispersion can be no more exact than the coefficients, whose error is the gap's root.
+        close = 1e-6 if self.tol is None and alpha == 0 else max(self.tol or 1e-6, 1e-12) ** 0.5
+        while self.status_ == "converged":
+            best = _dispersion.given(glm, np.atleast_2d(self.coef_), self.intercept_)
+            if abs(np.log(best / self.dispersion_)) <= close:
+                _dispersion.warn_if_least(best)
+                return
+            if (passes := self.n_iter_ + 1) >= self.max_passes:
+                self.status_, self.certified_ = "max_passes", False
+                message = f"The dispersion had not settled after {passes} passes. Raise max_passes."
+                warn(message, ConvergenceWarning)
+                return
+            self.dispersion_ = best
+            super()._solve(replace(glm, family=self._family()), alpha)
+            self.n_iter_ += passes
 
     def _targets(
         self, y: Any, weight: np.ndarray | None, rows: int, reset: bool
@@ -79,9 +126,9 @@ class _Regressor(RegressorMixin, Inference):
         """The expected target."""
         z = self._predictor(X, offset)
         z = z[:, 0] if self.coef_.ndim == 1 else z
-        return np.exp(z) if self.loss in _LOG_LINK else z
+        return self._family().link.mean(z)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
         """R². Warns if the fit had an offset and none is given here."""
         return self._score(r2_score, X, y, sample_weight, offset)
 
@@ -95,10 +142,15 @@ class ReuseRegressor(SinglePenalty, _Regressor):
     ``X`` is an array, a tensor, a sparse matrix or a data frame, which may hold categories.
 
     Args:
-        loss: ``"squared_error"`` (halved, as in ``ElasticNet``) or ``"huber"``; or, with a log
+        loss: ``"squared_error"`` (halved, as in ``ElasticNet``) or ``"huber"``;
+            ``"binomial"``, for proportions with their trials as ``sample_weight``; or, with a log
             link, ``"poisson"``, ``"gamma"``, ``"tweedie"`` or ``"negative_binomial"``.
+        link: by default the loss's usual one. ``"binomial"`` takes ``"logit"``, ``"probit"`` or
+            ``"cloglog"``. ``"squared_error"`` takes ``"log"``, which is never certified.
+        formula: such as ``"claims ~ bs(age, df=4) + region * fuel + offset(log(years))"``. ``X`` is
+            then a data frame, and ``y`` may be left out. It is run as Python code.
         power: of the Tweedie variance.
-        dispersion: of the negative binomial.
+        dispersion: of the negative binomial, or ``"auto"`` to fit it by maximum likelihood.
         delta: the error at which the Huber loss turns linear.
         penalty_factor: multiplies each column's penalty. This and the next three take one value,
             one a column, one a feature, or a dictionary by the name of a column or a feature.
@@ -107,6 +159,8 @@ class ReuseRegressor(SinglePenalty, _Regressor):
         groups: makes the L1 penalty a group lasso. Lists of columns, one label a column, or
             ``"columns"``. A column that is in no list is a group of its own.
         drop_first: give the first level of each categorical column no coefficient.
+        reference_levels: a dictionary of the level that each named column has first. It implies
+            ``drop_first``.
         device: where to compute. By default, where ``X`` is.
         tol: as in :class:`ReuseCatalyst`. By default 1e-6; tiny data and fits without a penalty
             are then solved further, towards rounding error.
@@ -119,6 +173,7 @@ class ReuseRegressor(SinglePenalty, _Regressor):
         intercept_: a float, or one an output.
         feature_names_: the name of each coefficient.
         categories_: the levels of each categorical column, with None for a missing value.
+        dispersion_: with ``dispersion="auto"``, the one that was found.
         n_iter_: the passes made.
         status_: the name of the :class:`Status` that the fit ended with.
         certified_: whether a rigorous bound, and not an estimate, showed the gap to be within tol.
