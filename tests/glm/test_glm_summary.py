@@ -238,6 +238,17 @@ def test_rates_with_exposures_are_counts_with_an_offset():
         ours.std_errors(X, y / years, years, robust=True)
 
 
+@pytest.mark.parametrize("formula", [None, "y ~ age + region"])
+def test_a_table_on_disk_needs_no_names_again(formula, tmp_path):
+    X, y, weight, offset, _ = rows("count")
+    X, weight = X[["age", "region"]], np.ceil(weight)
+    ours = ReuseRegressor("poisson", reference_levels={"region": "west"}, **PLAIN)
+    expected = ours.fit(X, y, weight, offset).summary(X, y, weight, offset, clusters=X["age"])
+    X.assign(y=y, w=weight, o=offset).to_parquet(path := tmp_path / "rows.parquet")
+    ours.set_params(formula=formula).fit(path, None if formula else "y", "w", "o")
+    np.testing.assert_allclose(ours.summary(path, clusters="age").table, expected.table, 1e-4)
+
+
 def test_ratios_and_the_mark_of_a_penalty():
     X, y = rows("count")[:2]
     ours = ReuseRegressor("poisson", drop_first=True).fit(X, y)

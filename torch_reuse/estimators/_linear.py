@@ -11,23 +11,27 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+from sklearn.utils.validation import check_is_fitted, check_random_state
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 from typing_extensions import Self
 
 from torch_reuse._checks import check_count, check_number
+from torch_reuse._data.lazy import LazyArray
+from torch_reuse._data.numeric import column_names
+from torch_reuse._data.readers.tables import as_table
 from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.parameters import Groups
 from torch_reuse._fit.settings import Settings
 from torch_reuse._objective.objective import flatten
-from torch_reuse.estimators import _inputs, _warnings
+from torch_reuse.estimators import _inputs, _tables, _warnings
 from torch_reuse.estimators._family import Family
 from torch_reuse.estimators._formula import Design
 from torch_reuse.estimators._glm import Glm, as_array, blocks, sized_for
 from torch_reuse.estimators._per_column import PerColumn
 from torch_reuse.estimators._reference import reference_first
+from torch_reuse.estimators._roles import resolve
 from torch_reuse.estimators._schema import Schema
 
 _FORMAT_VERSION = 3
@@ -68,6 +72,7 @@ class LinearEstimator(_Options, BaseEstimator):
     _column_names: list[Any] | None = None
     _dropped_first = _fitted_with_offset = False
     _design_state: dict[str, Any] | None = None
+    _named_roles: dict[str, str] = {}  # the columns of X that the fit took as y, weights or offset
 
     # Set while a fold is scored: its X, and the predictor with the fold's offset.
     _held_out: tuple[Any, np.ndarray] | None = None
@@ -155,13 +160,21 @@ class LinearEstimator(_Options, BaseEstimator):
         self._check_options()
         before = dict(vars(self))
         try:
-            self._design_state = None
             yield
         except BaseException:
             self.__dict__ = before
             raise
         if self.groups is not None and self.l1_ratio == 0:
             _warnings.warn("groups has no effect, since it shapes the L1 penalty. Set l1_ratio=1.")
+
+    def _resolve(self, X: Any, reset: bool = False, **roles: Any) -> tuple[Any, ...]:
+        """As ``resolve``; but a formula may use the columns that the roles name, so they stay."""
+        rest, *values = resolve(X, **roles)
+        if reset:
+            self._named_roles = {role: one for role, one in roles.items() if isinstance(one, str)}
+        if self.formula is None and self._design_state is None:
+            return rest, *values
+        return X if (table := as_table(X)) is None else table, *values
 
     def _response(self, X: Any, y: Any) -> Any:
         """``y``, or the left side of the formula."""
@@ -174,14 +187,17 @@ class LinearEstimator(_Options, BaseEstimator):
             design, matrix, offset = Design.fit(
                 self.formula, X, bool(self.fit_intercept), references
             )
-            validate_data(self, X, skip_check_array=True)
+            self.feature_names_in_ = np.array(column_names(X), object)
+            self.n_features_in_ = len(self.feature_names_in_)
             self._design_state, self.categories_ = design.state(), design.levels()
             return matrix, offset
         x, schema = _inputs.first_features(self, X)
+        self._design_state = None
         if references:
             categories = reference_first(schema.categories, references)
             schema = replace(schema, categories=categories, drop_first=True)
             x = _inputs.later_features(self, X, schema)
+            x = _tables.decoded_once(x) if isinstance(x, LazyArray) else x
         self._column_names, self.categories_ = schema.names, schema.categories
         self._dropped_first = schema.drop_first
         return x, None
@@ -192,6 +208,7 @@ class LinearEstimator(_Options, BaseEstimator):
         return _inputs.later_features(self, X, self._schema), None
 
     def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any, reset: bool) -> Glm:
+        """Takes what :meth:`_resolve` gives."""
         x, in_formula = self._first_features(X) if reset else self._later_features(X)
         weight = _inputs.as_weights(sample_weight, len(x))
         y, weight, outputs = self._targets(self._response(X, y), weight, len(x), reset)
@@ -261,6 +278,7 @@ class LinearEstimator(_Options, BaseEstimator):
                 "predict, so these predictions are for an offset of 0. Write offset(...) in a "
                 "formula, or apply the offset to them yourself."
             )
+        X, offset = self._resolve(X, offset=offset)
         schema, weights = self._schema, np.atleast_2d(self.coef_)
         x, in_formula = self._later_features(X)
         offset = _sum(_inputs.as_offsets(offset, len(x), len(weights)), in_formula)
@@ -274,7 +292,11 @@ class LinearEstimator(_Options, BaseEstimator):
         if self._fitted_with_offset and offset is None and self._held_out is None:
             _warnings.warn_of_lost_offset()
             offset = 0.0
-        y = self._response(X, y) if self._held_out is None else y
+        if self._held_out is None:
+            X, y, sample_weight, offset = self._resolve(
+                X, y=y, sample_weight=sample_weight, offset=offset
+            )
+            y = self._response(X, y)
         y, weight = _inputs.as_numpy(y, "y"), _inputs.as_numpy(sample_weight, "sample_weight")
         return metric(y, self.predict(X, offset), sample_weight=weight)
 
@@ -291,6 +313,9 @@ class SinglePenalty(LinearEstimator):
         """``offset`` is added to the linear predictor: for an exposure, pass its logarithm."""
         with self._fitting():
             alpha = check_number("alpha", self.alpha)
+            X, y, sample_weight, offset = self._resolve(
+                X, reset=True, y=y, sample_weight=sample_weight, offset=offset
+            )
             self._solve(self._read(X, y, sample_weight, offset, reset=True), alpha)
         return self
 

@@ -16,6 +16,7 @@ from torch_reuse._data.matrices.categorical import Categorical
 from torch_reuse.estimators._formula.factors import Frame, Levels, MissingColumn, Numbers
 from torch_reuse.estimators._formula.terms import Coding, Factor, codings, parse
 from torch_reuse.estimators._inputs import as_numpy
+from torch_reuse.estimators._levels import check_levels
 from torch_reuse.estimators._reference import reference_first
 from torch_reuse.estimators._schema import Schema, listed
 from torch_reuse.estimators._warnings import warn
@@ -155,7 +156,7 @@ class Design:
                 "category dtype"
             )
         known = {level: index for index, level in enumerate(self.labels[factor])}
-        if unseen := [level for level in _seen(found) if level not in known]:
+        if unseen := [level for level in found.series.levels_seen if level not in known]:
             warn(
                 f"{factor[0]!r} has levels that the fit did not see: {listed(unseen)}. They "
                 "contribute 0 to the linear predictor."
@@ -217,17 +218,15 @@ class _TermSchema(Schema):
         return list(self.design.feature_names())
 
 
-def _seen(found: Levels) -> list[Any]:
-    levels = [*found.series.factors[1], None]
-    return [level for level, seen in zip(levels, found.series.seen, strict=True) if seen]
-
-
 def _levels(found: dict[Factor, Levels], references: dict[Any, Any]) -> dict[Factor, list[Any]]:
     """Those that occur, the reference first. The formula's choice overrides ``references``."""
-    reference_first({one.column: _seen(one) for one in found.values()}, references)  # checks them
+    reference_first(
+        {one.column: one.series.levels_seen for one in found.values()}, references
+    )  # checks them
     ordered = {}
     for factor, one in found.items():
-        levels, text = _seen(one), factor[0]
+        levels, text = one.series.levels_seen, factor[0]
+        check_levels(text, levels, factor[1] or one.series.is_declared)
         if one.order is not None:
             places = {level: place for place, level in enumerate(one.order)}
             levels.sort(key=lambda level, places=places: places.get(level, len(places)))  # type: ignore[misc]
@@ -273,10 +272,7 @@ def _stored(entries: list[tuple[Any, Any]], rows: int, width: int) -> Matrix:
 def _targets(found: Numbers | Levels) -> list[np.ndarray]:
     if isinstance(found, Numbers):
         return list(found.columns.values())
-    codes, levels = found.series.factors
-    for row in np.flatnonzero(codes < 0)[:1]:
-        raise ValueError(f"row {row} has no value in {found.column!r}. Correct or remove that row")
-    return [np.array(levels)[codes]]
+    return [found.series.complete(f"column {found.column!r}")]
 
 
 def _same(given: np.ndarray, found: np.ndarray) -> bool:

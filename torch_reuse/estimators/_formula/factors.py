@@ -8,13 +8,13 @@ import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from torch_reuse.estimators._formula.terms import Factor
 from torch_reuse.estimators._schema import listed
-from torch_reuse.estimators._series import Series, columns_of
+from torch_reuse.estimators._series import Series, columns_of, series_of
 
 # A string, which is left alone, or a name in backticks.
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
@@ -127,9 +127,7 @@ def _remembering(transform: Any, states: list[dict[str, Any]], calls: Iterator[i
 def _series(values: Any, name: Any) -> Series:
     import pandas as pd
 
-    columns = columns_of(pd.Series(values).to_frame(name))
-    assert columns is not None
-    return columns[0]
+    return cast(Series, series_of(pd.Series(values), name))
 
 
 def _categorical(

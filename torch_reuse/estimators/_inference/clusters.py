@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.dependencies import is_pandas_dataframe
 
+from torch_reuse._data.alignment import doubts
+from torch_reuse._data.numeric import column_names
 from torch_reuse.estimators._inputs import as_numpy
 from torch_reuse.estimators._schema import listed
-from torch_reuse.estimators._series import Series, columns_of
+from torch_reuse.estimators._series import column_of, columns_of, series_of
+from torch_reuse.estimators._warnings import warn
 
 
 @dataclass(frozen=True)
@@ -80,16 +83,14 @@ def correction(clusters: int, observations: float, coefficients: float) -> float
 
 def _ways(given: Any, X: Any) -> list[np.ndarray]:
     if isinstance(given, str):
-        found = {column.name: column for column in columns_of(X) or ()}
-        if given not in found:
-            has = f"has the columns {listed(list(found))}" if found else "is no data frame"
+        if given not in (names := column_names(X) or []):
+            has = f"has the columns {listed(names)}" if names else "is no table"
             raise ValueError(f"clusters names {given!r}, but X {has}")
-        return [found[given].factors[0]]
-    series = nw.from_native(given, pass_through=True, allow_series=True)
-    if isinstance(series, nw.Series):
-        given = series.rename("clusters").to_frame().to_native()
-    columns: list[Series] | None = columns_of(given)
-    if columns is not None:
+        return [column_of(X, given).factors[0]]
+    if columns := columns_of(given) if (series := series_of(given)) is None else [series]:
+        if is_pandas_dataframe(X):
+            for doubt in doubts({"X": X, "clusters": given}):
+                warn(doubt)
         return [column.factors[0] for column in columns]
     labels = np.atleast_1d(as_numpy(given, "clusters"))
     return [_numbered(column) for column in labels.reshape(len(labels), -1).T]

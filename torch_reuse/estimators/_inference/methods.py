@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 from typing_extensions import Self
 
+from torch_reuse._data.numeric import column_names
+from torch_reuse._data.readers.tables import as_table
 from torch_reuse.estimators._glm import Glm
 from torch_reuse.estimators._inference import record, table
 from torch_reuse.estimators._inference.analysis import Analysis, Question
@@ -129,6 +131,12 @@ class Inference(LinearEstimator):
         fitted.__dict__ |= self._fitted_options
         return fitted
 
+    def _with_named_roles(self, X: Any, **roles: Any) -> dict[str, Any]:
+        """Columns that the fit was given by name need not be named again."""
+        columns = column_names(X) or ()
+        named = {role: name for role, name in self._named_roles.items() if name in columns}
+        return {role: named.get(role) if one is None else one for role, one in roles.items()}
+
     def _report(
         self,
         wanted: str,
@@ -145,9 +153,11 @@ class Inference(LinearEstimator):
     ) -> Report:
         """``counts_rows`` says that the caller needs the number of observations."""
         check_is_fitted(self)
-        model = self._as_fitted()
-        model._check_inference(offset, weight_type)
-        glm = model._read(X, y, sample_weight, offset, reset=False)
+        model, X = self._as_fitted(), X if (opened := as_table(X)) is None else opened
+        roles = self._with_named_roles(X, y=y, sample_weight=sample_weight, offset=offset)
+        model._check_inference(roles["offset"], weight_type)
+        features, y, sample_weight, offset = model._resolve(X, **roles)
+        glm = model._read(features, y, sample_weight, offset, reset=False)
         clusters = None if clusters is None else Clusters.of(clusters, X, len(glm.X))
         if not (robust or clusters or glm.family.distribution):
             raise ValueError(

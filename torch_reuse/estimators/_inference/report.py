@@ -117,7 +117,7 @@ class Report:
             deviance, null_deviance = likelihood.deviance, likelihood.null_deviance()
             log_likelihood = likelihood.log_likelihood(analysis.dispersion)
         parameters = used + hasattr(model, "dispersion_")
-        dispersion = analysis.dispersion
+        dispersion: Any = analysis.dispersion
         if glm.outputs == 1 or not glm.family.has_dispersion:
             dispersion = getattr(glm.family.criterion, "dispersion", float(dispersion[0]))
         printed, unprinted = self._printed()
