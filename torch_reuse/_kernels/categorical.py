@@ -77,17 +77,14 @@ def _fused_kernel(x: Any, w: Any, step: Any, sums: Any, squares: Any) -> None:
 
 
 @compiled
-def _moments_kernel(x: Any, weights: Any, pairs: Any, cross: Any) -> None:
-    """Add each row's weight to its pairs of codes, once a pair, and its numbers to its codes."""
-    numbers, codes, shift = x
+def _pairs_kernel(codes: Any, weights: Any, pairs: Any) -> None:
+    """Add each row's weight to its pairs of codes, once a pair."""
     for i in range(len(codes)):
         weight = weights[i]
         for j in range(codes.shape[1]):
             code = np.uintp(codes[i, j])
             for other in range(j + 1):
                 pairs[code, np.uintp(codes[i, other])] += weight
-            for other in range(len(shift)):
-                cross[code, other] += weight * (numbers[i, other] - shift[other])
 
 
 class Arrays(NamedTuple):
@@ -133,16 +130,15 @@ class Arrays(NamedTuple):
 
         return job.run(kernel, self._split(outputs), _BLOCK_ROWS)
 
-    def level_moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(self, weights: np.ndarray) -> np.ndarray:
         side, weights = self.width + 1, np.ascontiguousarray(weights)
         # Each task needs a matrix of its own, which must cost less than its rows.
         spans = self._split(self.codes.shape[1]) if side**2 < self.codes.size else [slice(None)]
-        pairs, cross = (np.zeros((len(spans), side, last)) for last in (side, len(self.places)))
+        pairs = np.zeros((len(spans), side, side))
         run_tasks(
-            lambda i: _moments_kernel(self._x(spans[i]), weights[spans[i]], pairs[i], cross[i]),
-            len(spans),
+            lambda i: _pairs_kernel(self.codes[spans[i]], weights[spans[i]], pairs[i]), len(spans)
         )
-        return add_up(pairs), add_up(cross)
+        return add_up(pairs)
 
     def _split(self, products: int) -> list[slice]:
         return split_rows(len(self.codes), (len(self.places) + self.codes.shape[1]) * products, 1)

@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 from torch_reuse import _kernels
 from torch_reuse._data.devices import transfer, wide_dtype
 from torch_reuse._data.matrices.dense import Dense
-from torch_reuse._data.matrices.matrix import Matrix
+from torch_reuse._data.matrices.matrix import Layout
+from torch_reuse._data.matrices.sparse import Sparse
 from torch_reuse._kernels import categorical
 from torch_reuse._kernels.fused import Job
 
@@ -23,7 +24,7 @@ _ENTRY_COST = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Categorical(Matrix):
+class Categorical(Sparse):
     """Products are in float64, or the widest dtype that the device has.
 
     Attributes:
@@ -120,22 +121,15 @@ class Categorical(Matrix):
         scales = squares.new_ones(self.width) if scales is None else scales
         return replace(self, numbers=squares).matmul(scales[None])[:, 0]
 
-    def gram(
-        self, weights: Tensor, centre: Tensor, dtype: torch.dtype, rows: Tensor | None = None
-    ) -> Tensor:
-        wide = wide_dtype(self.device)
-        weights, centre = weights.to(wide), centre.to(wide).expand(self.width)
-        # Numbers are centred first, for precision. Levels are centred afterwards, to stay codes.
-        x = (self if rows is None else self[rows]).shifted(centre, wide)
-        centre, weighted = centre.index_fill(0, self.places, 0), x.numbers.T * weights
-        pairs, cross = x._level_moments(weights)
-        out = pairs[:-1, :-1] + pairs[:-1, :-1].T
-        out.diagonal().div_(2)
-        sums = out.diagonal().index_copy(0, self.places, weighted.sum(1))
-        cross = cross[:-1].index_copy(0, self.places, weighted @ x.numbers)
-        out.index_copy_(1, self.places, cross).index_copy_(0, self.places, cross.T)
-        half = sums - weights.sum() / 2 * centre
-        return out.addr_(half, centre, alpha=-1).addr_(centre, half, alpha=-1).to(dtype)
+    def layout(self) -> Layout:
+        return Layout(self.places, self.codes.shape[1] ** 2)
+
+    def split(self, dense: Tensor) -> tuple[Tensor, Categorical]:
+        return self.numbers, replace(self, numbers=self.numbers[:, :0], places=self.places[:0])
+
+    def entries(self) -> tuple[np.ndarray, ...]:
+        codes = self._arrays.codes
+        return np.arange(len(codes) + 1) * codes.shape[1], codes.ravel(), np.ones(codes.size)
 
     def first_nonfinite(self) -> tuple[int, float] | None:
         return Dense(self.numbers).first_nonfinite()
@@ -147,17 +141,15 @@ class Categorical(Matrix):
             _scatter(sums, column.long(), values.T)
         return sums.T
 
-    def _level_moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The weight of each pair of codes, in one of its two orders; and each code's numbers."""
-        side, columns = self.width + 1, self.codes.shape[1]
-        if not _kernels.worthwhile(self.device):
-            pairs, codes = weights.new_zeros(1, side**2), self.codes.T.long()
-            for j in range(columns):
-                cells = (side * codes[j] + codes[: j + 1]).flatten()
-                _scatter(pairs, cells, weights.repeat(j + 1)[None])
-            return pairs.view(side, side), self._by_code(self.numbers * weights[:, None])
-        pairs, cross = map(torch.from_numpy, self._arrays.level_moments(weights.numpy()))
-        return pairs, cross
+    def _pairs(self, weights: Tensor) -> Tensor:
+        if _kernels.worthwhile(self.device):
+            return torch.from_numpy(self._arrays.pairs(weights.numpy()))[:-1, :-1]
+        side, codes = self.width + 1, self.codes.T.long()
+        pairs = weights.new_zeros(1, side**2)
+        for j in range(len(codes)):
+            cells = (side * codes[j] + codes[: j + 1]).flatten()
+            _scatter(pairs, cells, weights.repeat(j + 1)[None])
+        return pairs.view(side, side)[:-1, :-1]
 
     @cached_property
     def _arrays(self) -> categorical.Arrays:

@@ -15,18 +15,21 @@ from torch.nn.functional import embedding_bag
 from torch_reuse import _kernels
 from torch_reuse._data.devices import transfer, wide_dtype
 from torch_reuse._data.matrices.hashing import multipliers, scramble
-from torch_reuse._data.matrices.matrix import Matrix
-from torch_reuse._kernels import sparse
+from torch_reuse._data.matrices.matrix import Layout
+from torch_reuse._data.matrices.sparse import Sparse
+from torch_reuse._kernels import pairs, sparse
 from torch_reuse._kernels.fused import Job
 
 # An entry is read through its index and summed in float64, which takes as long as this many values.
 _ENTRY_COST = 8
 # A GPU adds up each run of entries in one thread, so longer columns are cut into runs this long.
 _RUN = 512
+_CROWDED = 1 / 4  # of the values are stored; from here a dense product is faster than their pairs
+_FEW_COLUMNS = 256  # their pairs are not worth the wait for a compiled kernel
 
 
 @dataclass(frozen=True, eq=False)
-class CSR(Matrix):
+class CSR(Sparse):
     """Compressed sparse rows. ``starts`` begins at 0 and has one more entry than there are rows."""
 
     starts: Tensor
@@ -170,6 +173,57 @@ class CSR(Matrix):
         squares = self._wide_values(True)
         scales = squares.new_ones(self.width) if scales is None else scales
         return _sums(scales[:, None], self.columns, self.starts, squares)[:, 0]
+
+    def layout(self) -> Layout | None:
+        if self.stored_per_row > _CROWDED * self.width:
+            return None
+        # A common level's indicator is no number: it has no mean that would cost precision.
+        numbers = torch.bincount(self.columns[self.values != 1], minlength=self.width)
+        dense = (2 * numbers > len(self)).nonzero()[:, 0]
+        counts = (self.starts.diff() - len(dense)).clamp(min=0).float()
+        return Layout(dense, float(counts @ counts) / max(len(self), 1))
+
+    def split(self, dense: Tensor) -> tuple[Tensor, CSR]:
+        if not len(dense):
+            return self.values.new_zeros(len(self), 0), self
+        others = torch.arange(self.width, device=self.device).index_fill_(0, dense, -1)
+        return self.take_columns(dense).dense(self.dtype), self._moved(others, self.width)
+
+    def take_columns(self, index: Tensor) -> CSR:
+        places = index.new_full((self.width,), -1)
+        places[index] = torch.arange(len(index), device=self.device)
+        return self._moved(places, len(index))
+
+    def _moved(self, places: Tensor, width: int) -> CSR:
+        """With each column at its place, or left out if that is negative."""
+        if _kernels.worthwhile(self.device):
+            x = self.entries()
+            out = np.zeros_like(x[0]), np.empty_like(x[1]), np.empty_like(x[2])
+            pairs.take_columns(x, places.numpy(), out)
+            starts, columns, values = map(torch.from_numpy, out)
+            return CSR(starts, columns[: out[0][-1]], values[: out[0][-1]], width)
+        columns = places.index_select(0, self.columns)
+        kept = (columns >= 0).nonzero()[:, 0]
+        starts = torch.searchsorted(kept, self.starts.long())
+        return CSR(starts, columns[kept], self.values[kept], width)
+
+    def entries(self) -> tuple[np.ndarray, ...]:
+        parts = self.starts.long(), self.columns.int(), self.values.double()
+        return tuple(part.contiguous().numpy() for part in parts)
+
+    def _pairs(self, weights: Tensor) -> Tensor:
+        out = weights.new_zeros(self.width, self.width)
+        if _kernels.worthwhile(self.device) or (weights.is_cpu and self.width > _FEW_COLUMNS):
+            pairs.add_pairs(self.entries(), weights.contiguous().numpy(), out.numpy())
+            return out
+        # Round k pairs each entry with the k-th before it in its row.
+        rows, columns, values = self.entry_rows(), self.columns.long(), self._wide_values(False)
+        later, lag = torch.arange(len(rows), device=self.device), 0
+        while len(later):
+            products = weights[rows[later]] * values[later] * values[later - lag]
+            out.index_put_((columns[later], columns[later - lag]), products, accumulate=True)
+            later, lag = later[later - lag > self.starts[rows[later]]], lag + 1
+        return out
 
     def fuses(self, outputs: int) -> bool:
         return _kernels.worthwhile(self.device)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,18 @@ from torch_reuse._kernels.fused import Job
 _BLOCK_VALUES, _FEWEST_ROWS = 1 << 19, 256
 # Narrower panels would skip more of a Gram matrix's upper triangle, but multiply more slowly.
 _PANEL_WIDTH = 192
+
+
+class Layout(NamedTuple):
+    """Of rows that are mostly zeros.
+
+    Attributes:
+        dense: the columns that hold a number in most rows.
+        pairs: how many pairs of entries the other columns have in an average row.
+    """
+
+    dense: Tensor
+    pairs: float
 
 
 class Matrix(ABC):
@@ -69,6 +81,10 @@ class Matrix(ABC):
     @property
     def strided(self) -> Tensor | None:
         """The tensor that holds the values, if one does."""
+        return None
+
+    def layout(self) -> Layout | None:
+        """None if the rows may as well be expanded."""
         return None
 
     def arithmetic(self, precise: bool) -> torch.dtype:

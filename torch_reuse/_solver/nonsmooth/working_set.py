@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torch_reuse._kernels.low_rank_lasso import descend
+from torch_reuse._kernels.coordinate import descend_low_rank
 from torch_reuse._penalties.nonsmooth import ElasticNet
 from torch_reuse._solver.nonsmooth.active_set import Position
 from torch_reuse._solver.steps.lbfgs import Pairs
@@ -37,6 +37,6 @@ def coordinate_descent(
     point, moved, gradient = anchor[kept], torch.zeros_like(signs), start.gradient[kept]
     limits = (values[kept] for values in (penalty.slopes, *penalty.bounds))
     arrays = point, moved, gradient, diagonal, columns, signs, pivots, *limits
-    gain = descend(*(array.numpy() for array in arrays), _MOST_SWEEPS, _NEGLIGIBLE)
+    gain = descend_low_rank(*(array.numpy() for array in arrays), _MOST_SWEEPS, _NEGLIGIBLE)
     gradient = start.gradient.index_copy(0, kept, gradient.addmv(columns, moved))
     return Position(anchor.index_copy(0, kept, point), gradient, gain)
