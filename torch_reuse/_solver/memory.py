@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import torch
+
 from torch_reuse._data.batch import Batch, columns, row_count
+from torch_reuse._data.devices import free_memory, wide_dtype
 from torch_reuse._data.sources.kinds import SLICE_BYTES
 from torch_reuse._objective.grams import WAITING_BYTES, Packing
 from torch_reuse._objective.linear import LinearObjective
@@ -16,9 +19,21 @@ _CACHE_COPIES = 2  # of the cached rows, besides those fetched: shifted, widened
 _CACHE_OUTPUTS = 18  # of their predictors: derivatives at three points, and the line search's
 _BLOCK_COPIES, _BLOCK_OUTPUTS = 3, 6  # the same two for the block that a pass works on
 _VECTORS = 48  # as long as the parameters, besides the L-BFGS pairs
+_FEWEST_VECTORS = 12  # that even the leanest fit holds
 _MATRICES = 4  # for each output: its Gram matrix and factor, while the next ones are built
 _GATHERED_SETS = 3  # the Gram matrices, their factors, and the next Gram matrices
 _TABLES = 12  # with a row and a column for each parameter, while a small metric is tabulated
+
+
+def refuse_too_large(parameters: int, device: torch.device, free: float | None = None) -> None:
+    """Raise if no choice of solver or cache could fit so many parameters in the free bytes."""
+    needed = _FEWEST_VECTORS * wide_dtype(device).itemsize * parameters
+    if needed > (free := free or free_memory(device) or needed):
+        raise ValueError(
+            f"fitting {parameters:,} parameters takes at least {needed / 2**20:,.0f} MiB of memory "
+            f"on {device}, and {free / 2**20:,.0f} MiB is free. Use fewer columns or outputs: drop "
+            "a column that names each row, merge rare levels or classes, or train fewer layers"
+        )
 
 
 def row_bytes(batch: Batch, least_item_size: int = 1) -> float:
