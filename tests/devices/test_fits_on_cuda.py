@@ -120,3 +120,15 @@ def test_under_deterministic_algorithms_and_cuda_as_the_default_device(cuda, for
         torch.set_default_device(None)
         torch.use_deterministic_algorithms(False)
     assert result.converged and result.objective == pytest.approx(expected.objective, abs=1e-4)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "bounds", "group lasso"])
+def test_penalties_of_a_long_softmax_under_deterministic_algorithms(cuda, penalty):
+    data = ArrayDataset(np.tile(X, (25, 1)), np.tile(CLASSES, 25))
+    model, criterion = nn.Linear(WIDTH, 3).to(cuda), nn.CrossEntropyLoss()
+    torch.use_deterministic_algorithms(True)
+    try:
+        result = ReuseCatalyst(model, data, criterion, tol=1e-3, **PENALTIES[penalty]).solve()
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert result.converged

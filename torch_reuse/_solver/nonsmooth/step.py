@@ -126,8 +126,9 @@ def _within(problem: SubProblem, reach: Tensor) -> SubProblem:
 def _reach_by_column(problem: SubProblem, objective: LinearObjective) -> Tensor:
     """A weight may double, or move the logits of its column's typical rows by a few units."""
     x = problem.view.cache.features.dense(objective.wide)
-    deviations = (x - x.median(0).values).abs()
-    typical = deviations.where(deviations > 0, math.nan).nanmedian(0).values
+    # Unlike median(), quantiles are deterministic on CUDA.
+    deviations = (x - x.quantile(0.5, 0, interpolation="lower")).abs()
+    typical = deviations.where(deviations > 0, math.nan).nanquantile(0.5, 0, interpolation="lower")
     weights, bias = objective.split(problem.anchor)
     return objective.join(weights.abs().maximum(_LOGITS / typical), bias)
 
