@@ -55,7 +55,6 @@ class Problem:
         weighted: whether batches carry weights or offsets.
         fingerprint: checksums of all inputs and of all whole rows, once taken.
         idle: the names of parameters that were given to be trained, but get no gradient.
-        biases: the name of the head's bias, if it is trained.
         evaluating: the modules that were in eval mode at first.
         engine: how the model is differentiated, as in :class:`Result`.
         memory: the bytes that were free on the device at set-up. Nothing measures them again.
@@ -84,7 +83,6 @@ class Problem:
         self.weighted = self.streams = self.random_access = False
         self.fingerprint: tuple[int, int] | None = None
         self.idle: set[str] = set()
-        self.biases: set[str] = set()
         self.engine = ""
         self.evaluating = [module for module in model.modules() if not module.training]
         self.hash_watcher: Callable[[Tensor], None] | None = None
@@ -142,12 +140,10 @@ class Problem:
         return (self.source.size or 0) * self._row_values if self.random_access else math.inf
 
     def _note_roles(self, trained: Sequence[Tensor]) -> None:
-        """In place, since the parameters' penalties and checksum follow these sets."""
+        """In place, since the parameters' checksum follows this set."""
         used = parameter_names(self.model, self.objective.parameters)
         self.idle.clear()
         self.idle.update(set(parameter_names(self.model, trained)) - set(used))
-        self.biases.clear()
-        self.biases.update(used[1:] if self.structure.head else ())
 
     def _ever_used(
         self, structure: Structure, trained: Sequence[Tensor], batches: Iterable[Batch]
