@@ -64,6 +64,8 @@ class ReuseCatalyst(torch.optim.Optimizer):
             certified when that is cheap or its estimate is in doubt; with False, only in doubt.
         feature_store: a frozen backbone runs once, and features that do not fit in memory go to a
             temporary file. This names the file's folder; False runs the backbone in every pass.
+        resident_bytes: the most bytes of rows that :meth:`solve` keeps on a CUDA device between
+            passes. By default as many as safely fit; 0 keeps none. The result is the same.
         penalty_factor: multiplies ``weight_decay`` and ``l1``, for each column of the weights.
         positive, lower_bounds, upper_bounds: keep the weights, but not the biases, within bounds.
             Each is one value, or one for each column.
@@ -97,6 +99,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         distributed: Any = None,
         certify: bool | None = None,
         feature_store: bool | str | os.PathLike = True,
+        resident_bytes: float | None = None,
         penalty_factor: Any = None,
         positive: Any = False,
         lower_bounds: Any = None,
@@ -115,6 +118,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
             self._paper,
             certify=certify,
             feature_store=feature_store,
+            resident_bytes=resident_bytes,
         )
         penalties = {
             "weight_decay": check_number("weight_decay", weight_decay),

@@ -1,5 +1,7 @@
 """Host rows cross to the device once, as far as they fit, and where they lie changes nothing."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,8 +11,10 @@ from torch import nn
 from torch.utils.data import DataLoader, Subset
 
 from torch_reuse import ArrayDataset, ReuseCatalyst, regularization_path
+from torch_reuse._data.matrices.categorical import Categorical
 from torch_reuse._fit import resident
 from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._solver.app import APP
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
 ROWS, WIDTH, PASSES = 36_000, 32, 4
@@ -78,3 +82,55 @@ def test_a_training_loop_keeps_no_rows(gpu):
     BCE(model(torch.tensor(X[:9]).cuda()), torch.tensor(Y[:9, None]).cuda()).backward()
     optimizer.step()
     assert gpu.uploaded_bytes > BYTES > 10 * gpu.live_bytes
+
+
+@pytest.mark.parametrize("owner, method", [(LinearObjective, "add"), (APP, "step")])
+def test_a_device_that_fills_up_midway_costs_only_uploads(gpu, monkeypatch, owner, method):
+    expected, work, calls = objectives(optimizer_for()), getattr(owner, method), itertools.count()
+
+    def crowded(*arguments):
+        if next(calls) == (6 if method == "add" else 2):
+            gpu.memory = gpu.live_bytes
+        return work(*arguments)
+
+    monkeypatch.setattr(owner, method, crowded)
+    gpu.reset()
+    assert objectives(optimizer_for()) == expected and gpu.uploaded_bytes > 1.4 * BYTES
+
+
+def test_blocks_shrink_if_not_even_one_fits(monkeypatch):
+    monkeypatch.setattr(LinearObjective, "block_rows", lambda *_: ROWS)
+    data = ArrayDataset(X.astype("f8"), Y)
+    with simulate():
+        expected = objectives(optimizer_for(data, cache_size=None))
+    with simulate(2 * X.nbytes):
+        assert objectives(optimizer_for(data, cache_size=None)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("mean, itemsize", [(0, 2), (1 << 40, 8)])
+def test_integers_are_multiplied_in_float32_if_they_are_small(gpu, mean, itemsize):
+    optimizer = optimizer_for(ArrayDataset((3 * X).astype(np.int64) + mean, Y), tol=1e-6)
+    optimizer.solve(1)
+    assert optimizer._fit.accepted[0].precise == bool(mean)
+    assert gpu.uploaded_bytes / X.size == pytest.approx(itemsize, rel=0.1)
+
+
+def test_categorical_sums_sort_each_block_once(gpu, monkeypatch):
+    codes = torch.from_numpy(_random.integers(2, WIDTH, (ROWS, 1), "i4"))
+    table = Categorical(torch.from_numpy(X[:, :2] + 100), torch.arange(2), codes, WIDTH)
+    sorted_rows = []
+    for name in ("sort", "index_put_"):  # the second one sorts on CUDA
+
+        def counted(tensor, *args, _method=getattr(torch.Tensor, name), **kwargs):  # noqa: B008
+            sorted_rows.append(len(args[0][0]) if args and args[0] else len(tensor))
+            return _method(tensor, *args, **kwargs)
+
+        monkeypatch.setattr(torch.Tensor, name, counted)
+    optimizer_for(ArrayDataset(table, Y)).solve(PASSES)
+    assert sorted_rows.count(ROWS // 4) in (4, 8)  # the simulator may pass each call on again
+
+
+@pytest.mark.parametrize("share", [0, 0.6])
+def test_the_user_may_cap_the_rows_that_are_kept(gpu, share):
+    optimizer_for(resident_bytes=share * BYTES).solve(3)
+    assert gpu.uploaded_bytes / BYTES == pytest.approx(2 if share else 3, rel=0.1)

@@ -85,4 +85,6 @@ def cat_columns(parts: Sequence[Any]) -> Any:
 
 
 def move_column(column: Any, device: torch.device) -> Any:
+    if isinstance(column, Matrix) and column.device == device:
+        return column  # with the indexes that it has built
     return transfer(column, device) if isinstance(column, Tensor) else column.to(device)

@@ -36,7 +36,7 @@ def narrowed(features: T, device: torch.device) -> T:
     """Small integers as int16, which is multiplied in float32. A GPU's float64 is slow."""
     if not isinstance(features, Tensor) or features.dtype not in (torch.int32, torch.int64):
         return features
-    if device.type == "cpu" or not features.is_cpu or not features.numel():
+    if device.type == "cpu" or not features.numel():
         return features
     (least, most), short = features.aminmax(), torch.iinfo(torch.int16)
     return cast(T, features.short()) if short.min <= least and most <= short.max else features

@@ -7,7 +7,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from torch_reuse._fit.parameters import Parameters, assign
 from torch_reuse._fit.penalties import Strength, as_penalty
 from torch_reuse._fit.problem import Problem, Watcher
 from torch_reuse._fit.report import as_result
+from torch_reuse._fit.resident import ResidentRows
 from torch_reuse._fit.sampler import RowSampler
 from torch_reuse._fit.settings import Settings
 from torch_reuse._kernels import problem_size
@@ -31,6 +33,8 @@ from torch_reuse._solver.choice import Solvers
 from torch_reuse._solver.solver import Report, Solver, SolverState
 from torch_reuse.framework import Loop
 from torch_reuse.framework._result import Progress, Result, Status
+
+T = TypeVar("T")
 
 
 class Fit:
@@ -230,7 +234,7 @@ class Fit:
 
         with self.working():
             try:
-                self.catch_up()
+                self.retrying(self.catch_up)
                 last_pass = self.ranks.lead(lambda: last_pass)
                 with self.committing():
                     make_passes(schedule())
@@ -238,8 +242,12 @@ class Fit:
                 self.problem.source.rest(keep=self.running)
         return self.result(limited=True)
 
+    def retrying(self, work: Callable[[], T]) -> T:
+        """Recover from a full device by keeping fewer rows there."""
+        return cast(ResidentRows, self.problem.source).retrying(work, self.loop.generator)
+
     def advance(self, evaluation: Evaluation) -> None:
-        caches = self.loop.sample() if self.draws_again else self.loop.current
+        caches = self.retrying(self.loop.sample) if self.draws_again else self.loop.current
         solver, state, request, shared = self.solver, self.state, self.request, self.ranks.count > 1
 
         def decide() -> Any:
@@ -257,7 +265,7 @@ class Fit:
 
         self.abandoned = True
         try:
-            report = self.ranks.lead(decide)
+            report = self.ranks.lead(partial(self.retrying, decide))
         except BaseException:
             if solver and state and not shared:  # keep the point that this pass has just checked
                 self.report = solver.interrupted(state, evaluation) or self.report
@@ -328,7 +336,8 @@ def make_passes(
         if sampling:
             first.sampler.before_pass(first.loop.generator, first=False)
         watcher = first.also_sampling(watch) if sampling else watch
-        evaluations = first.problem.sweep([fit.request for fit in fits], watcher, hashing)
+        sweep = partial(first.problem.sweep, [fit.request for fit in fits], watcher, hashing)
+        evaluations = sweep() if watcher else first.retrying(sweep)
         for fit, evaluation in zip(fits, evaluations, strict=True):
             fit.advance(evaluation)
         del evaluations, evaluation  # a rejected step's Gram matrices may take gigabytes

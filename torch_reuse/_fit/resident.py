@@ -126,13 +126,17 @@ class ResidentRows(FeatureStore):
         in_transit = 0 if data + needed <= problem.memory else 2 * data / blocks
         return needed + in_transit
 
+    def _allowance(self) -> float:
+        cap = self._settings.resident_bytes
+        return math.inf if cap is None else cap - sum(map(_bytes, self._kept))
+
     def _keep(self, block: Batch, reserve: float) -> Batch:
         """The block on the device, if there is room. One that stays behind ends the kept ones."""
         device = self._problem.objective.device
         if reserve < math.inf and len(self._kept) < self._most_blocks:
             block = block._replace(inputs=narrowed(block.inputs, device))
             try:
-                if _bytes(block) <= (free_memory(device) or 0) - reserve:
+                if _bytes(block) <= min((free_memory(device) or 0) - reserve, self._allowance()):
                     self._kept.append(move(block, device))
                     return self._kept[-1]
                 self._most_blocks = len(self._kept)

@@ -39,10 +39,13 @@ class Settings:
     paper: PaperSettings | None = None
     certify: bool | None = None
     feature_store: Where = True
+    resident_bytes: float | None = None
 
     def __post_init__(self) -> None:
         if check_number("tol", self.tol) >= 1:
             raise ValueError(f"tol is a relative gap and must be below 1; got {self.tol!r}")
+        if self.resident_bytes is not None:
+            check_number("resident_bytes", self.resident_bytes)
         if self.certify not in (None, True, False):
             raise ValueError(f"certify must be True, False or None; got {self.certify!r}")
         for name in ("cache_size", "inner_steps"):

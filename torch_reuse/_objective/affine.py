@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, cat_columns
+from torch_reuse._data.devices import narrowed
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._losses.loss import Loss
 from torch_reuse._model.head import Head
@@ -74,6 +75,10 @@ class AffineObjective(Objective):
 
     def widened(self, rows: Batch) -> Batch:
         return rows._replace(inputs=rows.inputs.shifted(None, self.wide))
+
+    def encode(self, batch: Batch) -> Batch:
+        inputs = narrowed(batch.inputs, self.device) if self.head.bare else batch.inputs
+        return super().encode(batch._replace(inputs=inputs))
 
     def _encode_inputs(self, inputs: Any) -> Matrix:
         return as_matrix(self.head.features(inputs))

@@ -17,7 +17,8 @@ from torch_reuse._objective.passes import MOMENTS, Evaluation, Moments, Request,
 
 # A CPU block stays in cache between the product that reads it and the one that reads it again.
 _CPU_BLOCK_VALUES = 1 << 21
-_DEVICE_BLOCK_VALUES = 1 << 26
+# On a device: enough to keep it busy, of features and of predictors, and few enough to leave room.
+_DEVICE_BLOCK_BYTES, _DEVICE_BLOCK_VALUES = 256 << 20, 1 << 26
 _COPIES = 8  # of a block's predictors, which the loss and its derivatives hold at once
 
 
@@ -36,11 +37,13 @@ class LinearObjective(AffineObjective):
         if isinstance(sums, GramSums):
             sums.flush()
 
-    def block_rows(self, x: Matrix) -> int:
-        """How many rows a pass works on at a time."""
+    def block_rows(self, x: Matrix, copied: bool = False) -> int:
+        """How many rows a pass works on at a time. ``copied`` if it must shift or widen them."""
         if self.device.type == "cpu":
             return max(16, int(_CPU_BLOCK_VALUES / (x.stored_per_row + self.outputs)))
-        return max(16, int(_DEVICE_BLOCK_VALUES / (x.stored_per_row + _COPIES * self.outputs)))
+        features = _DEVICE_BLOCK_BYTES / (x.arithmetic(False).itemsize * max(x.stored_per_row, 1))
+        features /= 4 if copied else 1
+        return max(16, int(min(features, _DEVICE_BLOCK_VALUES / (_COPIES * self.outputs))))
 
     def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
         x = rows.inputs
@@ -48,7 +51,9 @@ class LinearObjective(AffineObjective):
         weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
         weights = weights.to(dtype)
         fuses = can_fuse(self.loss, rows, weights) and not isinstance(sums, GramSums)
-        size = self.block_rows(x)
+        size = self.block_rows(
+            x, x.strided is not None and (request.shift is not None or dtype != x.dtype)
+        )
         if fuses and not needs_copy(x.strided, dtype):
             size = row_count(rows)
         for start in range(0, row_count(rows), size):

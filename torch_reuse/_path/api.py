@@ -75,6 +75,7 @@ def regularization_path(
     grid_ratio: float = 1e-3,
     certify: bool | None = None,
     feature_store: bool | str | os.PathLike = True,
+    resident_bytes: float | None = None,
     writer: Any | str | os.PathLike | None = None,
     penalty_factor: Any = None,
     positive: Any = False,
@@ -111,7 +112,14 @@ def regularization_path(
         penalty = {"weight_decay": decay, "l1": l1, "decay_bias": decay_bias, **options}
         return lambda: [{"params": list(model.parameters()), **penalty}]
 
-    settings = Settings(tol, cache_size, seed=seed, certify=certify, feature_store=feature_store)
+    settings = Settings(
+        tol,
+        cache_size,
+        seed=seed,
+        certify=certify,
+        feature_store=feature_store,
+        resident_bytes=resident_bytes,
+    )
     shared = assemble(model, loader, criterion, one_group(0, 0), settings, unpack, distributed)
     problem, leads = shared.problem, shared.ranks.leads
     with ExitStack() as stack:

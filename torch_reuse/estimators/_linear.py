@@ -59,6 +59,7 @@ class _Options:
     certify: bool | None = None
     max_passes: int = 1000
     cache_size: int | None = None
+    resident_bytes: float | None = None
     random_state: Any = None
 
 
@@ -241,6 +242,7 @@ class LinearEstimator(_Options, BaseEstimator):
         settings = replace(
             Settings(tol, self.cache_size, seed=seed, certify=self.certify), **changes
         )
+        settings = replace(settings, resident_bytes=self.resident_bytes)
         groups = self._groups(glm, model, alpha * (1 - self.l1_ratio), alpha * self.l1_ratio)
         return assemble(model, data, glm.family.criterion, groups, settings, None, False)
 

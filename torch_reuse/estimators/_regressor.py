@@ -164,7 +164,7 @@ class ReuseRegressor(SinglePenalty, _Regressor):
         device: where to compute. By default, where ``X`` is.
         tol: as in :class:`ReuseCatalyst`. By default 1e-6; tiny data and fits without a penalty
             are then solved further, towards rounding error.
-        certify, cache_size: as in :class:`ReuseCatalyst`.
+        certify, cache_size, resident_bytes: as in :class:`ReuseCatalyst`.
         max_passes: the most sweeps of the data.
         random_state: seeds the draw of the cache.
 

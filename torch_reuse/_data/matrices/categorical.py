@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torch_reuse import _kernels
 from torch_reuse._data.devices import transfer, wide_dtype
+from torch_reuse._data.matrices.csr import CSR
 from torch_reuse._data.matrices.dense import Dense
 from torch_reuse._data.matrices.matrix import Layout
 from torch_reuse._data.matrices.sparse import Sparse
@@ -92,7 +93,10 @@ class Categorical(Sparse):
     def shifted(self, shift: Tensor | None, dtype: torch.dtype) -> Categorical:
         if shift is None:
             return self
-        return replace(self, numbers=Dense(self.numbers).shifted(shift[self.places], dtype).values)
+        moved = replace(self, numbers=Dense(self.numbers).shifted(shift[self.places], dtype).values)
+        if self.device.type != "cpu":
+            vars(moved)["_one_hot"] = self._one_hot
+        return moved
 
     def matmul(self, w: Tensor) -> Tensor:
         w = w.to(wide_dtype(self.device))
@@ -136,6 +140,8 @@ class Categorical(Sparse):
 
     def _by_code(self, values: Tensor) -> Tensor:
         """For each code, the sum of its rows' values."""
+        if self.device.type != "cpu":
+            return self._one_hot.rmatmul(values).T
         sums = values.new_zeros(values.shape[1], self.width + 1)
         for column in self.codes.T:
             _scatter(sums, column.long(), values.T)
@@ -150,6 +156,13 @@ class Categorical(Sparse):
             cells = (side * codes[j] + codes[: j + 1]).flatten()
             _scatter(pairs, cells, weights.repeat(j + 1)[None])
         return pairs.view(side, side)[:-1, :-1]
+
+    @cached_property
+    def _one_hot(self) -> CSR:
+        """It sorts the codes once, where a device's fixed-order scatter would for every sum."""
+        starts = torch.arange(len(self) + 1, device=self.device) * self.codes.shape[1]
+        ones = self.numbers.new_ones(()).expand(self.codes.numel())
+        return CSR(starts, self.codes.flatten(), ones, self.width + 1)
 
     @cached_property
     def _arrays(self) -> categorical.Arrays:

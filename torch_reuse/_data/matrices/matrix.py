@@ -16,6 +16,7 @@ from torch_reuse._kernels.fused import Job
 
 # A dense block of this many values stays in cache; one of fewer rows starves a matrix product.
 _BLOCK_VALUES, _FEWEST_ROWS = 1 << 19, 256
+_DEVICE_BLOCK_VALUES = 1 << 23  # there, each block costs launches
 # Narrower panels would skip more of a Gram matrix's upper triangle, but multiply more slowly.
 _PANEL_WIDTH = 192
 
@@ -102,7 +103,8 @@ class Matrix(ABC):
         return self
 
     def _spans(self, rows: int) -> Iterator[slice]:
-        size = max(_FEWEST_ROWS, _BLOCK_VALUES // max(self.shape[1], 1))
+        values = _BLOCK_VALUES if self.device.type == "cpu" else _DEVICE_BLOCK_VALUES
+        size = max(_FEWEST_ROWS, values // max(self.shape[1], 1))
         return (slice(start, start + size) for start in range(0, max(rows, 1), size))
 
     def _blocks(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
