@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
 
+_SPAN_ROWS = 1 << 20
+
 
 @dataclass(frozen=True)
 class Draw:
@@ -44,8 +46,19 @@ def _highest(priorities: np.ndarray, scores: np.ndarray, count: int) -> tuple[np
 
 def draw_by_score(scores: np.ndarray, count: int, random: np.random.Generator) -> Draw:
     """Without replacement, each row with a chance proportional to its score."""
-    kept, multiplicity = _highest(_priorities(scores, random), scores, count)
-    return Draw(torch.from_numpy(kept), multiplicity)
+    # A span at a time, so that no array is as long as the data. One row more sets the threshold.
+    rows, priorities, size = np.empty(0, np.int64), np.empty(0), max(count, _SPAN_ROWS)
+    for start in range(0, len(scores), size):
+        span = _priorities(scores[start : start + size], random)
+        rows, priorities = (
+            np.append(rows, start + np.arange(len(span))),
+            np.append(priorities, span),
+        )
+        if len(rows) > count + 1:
+            best = priorities >= np.partition(priorities, -count - 1)[-count - 1]
+            rows, priorities = rows[best & (priorities > 0)], priorities[best & (priorities > 0)]
+    kept, multiplicity = _highest(priorities, scores[rows], count)
+    return Draw(torch.from_numpy(rows[kept]), multiplicity)
 
 
 def draw_sequence(

@@ -84,7 +84,7 @@ class _Classifier(ClassifierMixin, Inference):
             return y, weight, len(classes)
         weight = self._row_weights(y, weight)
         if len(classes) == 2:
-            return y[:, None].astype(np.float64), weight, 1
+            return y[:, None] == 1, weight, 1
         return y, weight, len(classes)
 
     def _keep(self, weights: np.ndarray, bias: np.ndarray) -> None:
@@ -179,6 +179,11 @@ def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if np.array_equal(second, y != ends[0]):
             check_classification_targets(ends)
             return ends, second.view(np.uint8)
+    if y.ndim == 1 and y.dtype == object and isinstance(y[0], str):  # hashing beats sorting text
+        labels = set(y)
+        if all(isinstance(label, str) for label in labels) and 2 * len(labels) <= len(y):
+            places = {label: place for place, label in enumerate(sorted(labels))}
+            return np.array(list(places), object), np.fromiter(map(places.get, y), np.int64, len(y))
     check_classification_targets(y)
     return np.unique(column_or_1d(y, warn=True), return_inverse=True)
 
