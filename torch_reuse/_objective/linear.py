@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._data.matrices import Matrix
-from torch_reuse._objective import second_order
+from torch_reuse._objective import far_rows, second_order
 from torch_reuse._objective.affine import AffineObjective
 from torch_reuse._objective.fused import add_fused, can_fuse, needs_copy
 from torch_reuse._objective.grams import GramSums
-from torch_reuse._objective.passes import MOMENTS, Evaluation, Moments, Request, Sums
+from torch_reuse._objective.passes import GRADIENT, MOMENTS, Evaluation, Moments, Request, Sums
 
 # A CPU block stays in cache between the product that reads it and the one that reads it again.
 _CPU_BLOCK_VALUES = 1 << 21
@@ -29,6 +29,7 @@ class LinearObjective(AffineObjective):
         sums["columns"] = self.zeros(depth, self.outputs, self.width)
         sums["totals"] = self.zeros(2, self.outputs)
         sums |= second_order.new_sums(self, request.newton) if request.newton else {}
+        sums |= {} if request.reach is None else far_rows.new_sums(self)
         if request.gather is None or request.detail < MOMENTS:
             return sums
         return GramSums(sums, request.gather, request.shift, request.precise)
@@ -46,6 +47,17 @@ class LinearObjective(AffineObjective):
         return max(16, int(min(features, _DEVICE_BLOCK_VALUES / (_COPIES * self.outputs))))
 
     def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
+        reach = request.reach
+        runs, far = ([rows], None) if reach is None else far_rows.set_aside(self, sums, reach, rows)
+        for run in runs:
+            self._add_run(sums, request, run)
+        if far is not None:  # in full precision, and without their curvature
+            point = self._shifted_point(request.point, request.shift, self.fixed_bias)
+            self._add_plain(sums, replace(request, detail=GRADIENT), far, *point)
+        if request.newton is not None:
+            second_order.add(self, sums, request.newton, request.point, rows)
+
+    def _add_run(self, sums: Sums, request: Request, rows: Batch) -> None:
         x = rows.inputs
         dtype = x.arithmetic(request.precise)
         weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
@@ -64,8 +76,6 @@ class LinearObjective(AffineObjective):
                 self._add_plain(sums, request, block, weights, bias)
         if isinstance(sums, GramSums):
             sums.add(x)
-        if request.newton is not None:
-            second_order.add(self, sums, request.newton, request.point, rows)
 
     def _add_plain(
         self, sums: Sums, request: Request, rows: Batch, weights: Tensor, bias: Tensor
@@ -90,7 +100,8 @@ class LinearObjective(AffineObjective):
         evaluation = super().finish(sums, request)
         found = second_order.finish(sums, evaluation.divisor) if request.newton else None
         grams = sums.finish(evaluation.divisor) if isinstance(sums, GramSums) else None
-        return replace(evaluation, second_order=found, grams=grams)
+        far = None if request.reach is None else far_rows.finish(sums)
+        return replace(evaluation, second_order=found, grams=grams, far_rows=far)
 
     def _finish(
         self, sums: Sums, request: Request, divisor: Tensor

@@ -91,6 +91,7 @@ class Request:
         constant: also evaluate the loss at this output, the same for every row.
         shift: subtracted from the features first, so that large means cost no precision.
         draw: the solver will start a new sub-problem after this pass.
+        reach: set aside the rows that go beyond these sizes of the columns (``far_rows.py``).
     """
 
     point: Tensor
@@ -101,6 +102,7 @@ class Request:
     draw: bool = True
     newton: Newton | None = None
     gather: Gather | None = None
+    reach: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,7 @@ class Evaluation:
         rounding: about the rounding error of ``loss``.
         divisor: turns sums over rows into the objective's scale.
         at_constant: the loss, gradient and diagonal curvature at the requested constant output.
+        far_rows: a table of those that were set aside, or None if they were too many.
     """
 
     loss: float
@@ -130,3 +133,4 @@ class Evaluation:
     at_constant: tuple[float, Tensor, Tensor] | None = None
     second_order: SecondOrder | None = None
     grams: Grams | None = None
+    far_rows: Tensor | None = None
