@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from torch_reuse.estimators import ReuseClassifier, ReuseRegressor
+from torch_reuse.estimators import ReuseClassifier, ReuseRegressor, ReuseRegressorCV
 
 PLAIN = {"alpha": 0, "random_state": 0}
 
@@ -128,6 +128,16 @@ def test_in_a_pipeline_and_a_search():
     for y, scoring in (None, None), (frame["visits"], "neg_mean_poisson_deviance"):
         search = GridSearchCV(pipeline, grid, cv=2, scoring=scoring, error_score="raise")
         assert search.fit(frame, y).best_index_ == 1
+
+
+@pytest.mark.parametrize("scoring", [None, "neg_mean_poisson_deviance"])
+def test_cross_validation_needs_only_the_frame(scoring):
+    frame, options = table()[:300], {"alphas": [1, 0.01], "cv": 2, "scoring": scoring, "tol": 1e-10}
+    formula = "visits ~ school + chronic + offset(log(years))"
+    ours = ReuseRegressorCV("poisson", formula=formula, **options).fit(frame, None, "weight")
+    plain = frame[["school", "chronic"]], frame["visits"], frame["weight"], np.log(frame["years"])
+    expected = ReuseRegressorCV("poisson", **options).fit(*plain).scores_
+    np.testing.assert_allclose(ours.scores_, expected, rtol=1e-4)
 
 
 def test_cross_val_predict_keeps_a_formulas_offset_and_warns_of_another():

@@ -43,14 +43,22 @@ class CrossValidated(LinearEstimator):
         return self.alpha_
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        groups: Any = None,
     ) -> Self:
         """``offset`` is added to the linear predictor. ``groups`` labels the rows for ``cv``."""
         if isinstance(self.alphas, Iterator):  # or a second fit would find it used up
             self.alphas = list(self.alphas)
         with self._fitting():
+            X, y, sample_weight, offset, groups = self._resolve(
+                X, reset=True, y=y, sample_weight=sample_weight, offset=offset, groups=groups
+            )
             glm = self._read(X, y, sample_weight, offset, reset=True)
-            y, groups = np.asarray(as_numpy(y, "y")), as_numpy(groups, "groups")
+            y, groups = np.asarray(as_numpy(self._response(X, y), "y")), as_numpy(groups, "groups")
             X = glm.X if is_lazy(glm.X) else X
             scorer = _Scorer(self, glm, X, y, as_weights(sample_weight, len(y)))
             folds = check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y, groups)
