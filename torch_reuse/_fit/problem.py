@@ -125,7 +125,9 @@ class Problem:
         self.sample = structure.rows(structure.sample, padding=True)
         self._row_values: float = self.objective.outputs
         if structure.head is not None:
-            self._row_values += as_matrix(structure.head.features(self.sample.inputs)).row_cost
+            features = as_matrix(structure.head.features(self.sample.inputs))
+            self._row_values += features.row_cost
+            objective.layout = features.to(objective.device).layout()
         self.random_access = self.source.random_access and structure.tokens is None
         kinds = self.ranks.each(lambda: (self.source.fixed, self.random_access))
         self._fixed, self.streams = all(k[0] for k in kinds), not all(k[1] for k in kinds)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch, move, take
 from torch_reuse._data.devices import wide_dtype
+from torch_reuse._data.matrices.matrix import Layout
 from torch_reuse._losses.loss import Loss
 from torch_reuse._objective.passes import Evaluation, Moments, Request, Sums
 
@@ -48,6 +49,7 @@ class Objective(ABC):
         has_bias: whether the last parameters add a constant to each output.
         fixed_bias: the output when all parameters are zero, if that is the same for every row.
         transposed: whether the weights are stored with one row a column of features.
+        layout: of the features, if they are mostly zeros. It is the same on every rank.
         most_cached_rows: beyond these, products with the cache cost more than they save.
         rank, ranks: this process's place among those that share the passes, and their number.
     """
@@ -55,6 +57,7 @@ class Objective(ABC):
     convex = has_bias = transposed = False
     width, rank, ranks = 0, 0, 1
     fixed_bias: Tensor | None = None
+    layout: Layout | None = None
     most_cached_rows: float = 4096
 
     def __init__(self, parameters: Sequence[Tensor], loss: Loss, outputs: int) -> None:

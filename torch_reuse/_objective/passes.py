@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torch_reuse._data.matrices.gram import Border
+
 # How much curvature a pass gathers besides the gradient.
 GRADIENT, MOMENTS = range(2)
 
@@ -21,12 +23,14 @@ class Newton:
         earlier: steps whose saturated entries count as linear (``duality.py``).
         step: the step to test, or None to gather the Hessian.
         design: also factor the features themselves.
+        halfway: linearise each row's loss halfway to its target, as IRLS begins.
     """
 
     whole: bool = True
     earlier: tuple[Tensor, ...] = ()
     step: Tensor | None = None
     design: bool = False
+    halfway: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class SecondOrder:
         saturated: how many entries the step saturated.
         gap, infimum: the rows' Fenchel-Young gap, and a lower bound on the loss.
         root, design: square roots of the Hessian's blocks, and of the features' Gram matrix.
+        borders, design_borders: the sparse columns' part of each block, which the roots leave out.
     """
 
     gradient: Tensor
@@ -48,6 +53,8 @@ class SecondOrder:
     infimum: float
     root: Tensor | None
     design: Tensor | None
+    borders: tuple[Border, ...] = ()
+    design_borders: tuple[Border, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torch_reuse._data.matrices.gram import Border
 from torch_reuse._objective.passes import Evaluation, Grams, Moments
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.baseline import Baseline
@@ -23,7 +24,7 @@ Purpose = Literal["repeat", "jump", "step", "certify"]
 class Iterate:
     """A point that a pass has evaluated. ``gradient`` has only the penalty's smooth part.
 
-    ``root`` and ``design`` are those of :class:`SecondOrder`, if the pass gathered them.
+    ``root``, ``design`` and ``borders`` are those of :class:`SecondOrder`, if they were gathered.
     ``slope`` and ``bound`` are those of :meth:`Penalty.measure`.
     """
 
@@ -37,6 +38,7 @@ class Iterate:
     slope: float = math.nan
     bound: float | None = None
     grams: Grams | None = None
+    borders: tuple[Border, ...] = ()
 
     @staticmethod
     def of(point: Tensor, evaluation: Evaluation, penalty: Penalty) -> Iterate:
@@ -46,8 +48,8 @@ class Iterate:
         rounding = evaluation.rounding + 4 * torch.finfo(point.dtype).eps * value
         roots = (None, None) if found is None else (found.root, found.design)
         value += evaluation.loss
-        moments, grams = evaluation.moments, evaluation.grams
-        return Iterate(point, value, gradient, rounding, moments, *roots, slope, bound, grams)
+        moments, rest = evaluation.moments, (evaluation.grams, found.borders if found else ())
+        return Iterate(point, value, gradient, rounding, moments, *roots, slope, bound, *rest)
 
     @property
     def is_finite(self) -> bool:
