@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ from torch_reuse.estimators._series import Series, spans
 from torch_reuse.estimators._warnings import warn
 
 _MOST_NAMED = 5
+_UNKNOWN = -2
 
 
 @dataclass(frozen=True)
@@ -93,23 +95,32 @@ class Schema:
         places = torch.from_numpy(np.array([one.start for one in numeric], np.int64))
         return Categorical(torch.from_numpy(numbers), places, torch.from_numpy(codes), width)
 
+    @cached_property
+    def _places(self) -> dict[Any, dict[Any, int]]:
+        """Of each column's levels among its features. A level that is dropped has -1."""
+        first = -int(self.drop_first)
+        return {
+            name: dict(zip(levels, itertools.count(first)))
+            for name, levels in self.categories.items()
+        }
+
     def _features(self, column: _Placed, none: int, warned: set[Any]) -> np.ndarray:
         """The feature of each of a column's own levels, and last that of a missing value."""
-        known = self.categories[column.name]
-        features = dict(zip(known[self.drop_first :], range(column.start, none), strict=False))
-        features = dict.fromkeys(known, none) | features
-        given = [*column.series.factors[1], None]
-        for level in set(given) - features.keys() - {None}:
-            if not isinstance(level, str) and _as_text(level) in features:
-                features[level] = features[_as_text(level)]
-        unseen = [level for level in column.series.levels_seen if level not in features]
+        known, given = self._places[column.name], [*column.series.factors[1], None]
+        places = np.array(list(map(known.get, given, itertools.repeat(_UNKNOWN))))
+        for index in np.flatnonzero(places[:-1] == _UNKNOWN):
+            if not isinstance(given[index], str):
+                places[index] = known.get(_as_text(given[index]), _UNKNOWN)
+        unseen = [
+            given[index] for index in np.flatnonzero((places == _UNKNOWN) & column.series.seen)
+        ]
         if unseen and column.name not in warned:
             warned.add(column.name)
             warn(
                 f"Column {column.name!r} has levels that the fit did not see: {listed(unseen)}. "
                 "They contribute 0 to the linear predictor."
             )
-        return np.array([features.get(level, none) for level in given], np.int32)
+        return np.where(places < 0, none, column.start + places).astype(np.int32)
 
 
 class _Placed(NamedTuple):

@@ -6,6 +6,7 @@ they already hold nor what an object column contains.
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, cast
@@ -76,8 +77,7 @@ class Series(ABC):
 
     @property
     def levels_seen(self) -> list[Any]:
-        levels = [*self.factors[1], None]
-        return [level for level, seen in zip(levels, self.seen, strict=True) if seen]
+        return list(itertools.compress([*self.factors[1], None], self.seen.tolist()))
 
     def numbers(self) -> np.ndarray:
         values = self._array()
@@ -182,25 +182,45 @@ class _ArrowSeries(Series):
         return self._values.is_null(nan_is_null=True).to_numpy()
 
     def _factorize(self) -> tuple[np.ndarray, list[Any]]:
-        places: dict[Any, int] = {}
-        parts, dictionary = [np.empty(0, np.int32)], None
-        for chunk in self._values.dictionary_encode().chunks:
-            if dictionary is None or not chunk.dictionary.equals(dictionary):
-                dictionary = chunk.dictionary
-                own = [
-                    -1 if level is None or level != level else places.setdefault(level, len(places))
-                    for level in [*dictionary.to_pylist(), None]
-                ]
-                lookup = np.array(own, np.int32)
-            parts.append(lookup.take(chunk.indices.cast("int64").fill_null(-1).to_numpy()))
-        factors = np.concatenate(parts), list(places)
+        factors = self._factorize_as_stored()
         return factors if self.is_declared and self._values.type.ordered else _sort_levels(*factors)
+
+    def _factorize_as_stored(self) -> tuple[np.ndarray, list[Any]]:
+        arrow, chunks = get_pyarrow(), self._values.dictionary_encode().chunks
+        if not chunks:
+            return np.empty(0, np.int32), []
+        # Neighbours mostly share a dictionary. One may hold a null, a NaN, or a level twice.
+        runs, starts = [chunks[0].dictionary], [0]
+        for chunk in chunks[1:]:
+            if new := not chunk.dictionary.equals(runs[-1]):
+                runs.append(chunk.dictionary)
+            starts.append(starts[-1] + (len(runs[-2]) if new else 0))
+        entries = arrow.concat_arrays(runs)
+        if arrow.types.is_floating(entries.type):
+            entries = arrow.array(from_arrow(entries), from_pandas=True)
+        merged = entries.dictionary_encode()
+        codes = [
+            merged.indices[start:].take(chunk.indices).fill_null(-1).to_numpy()
+            for start, chunk in zip(starts, chunks, strict=True)
+        ]
+        return np.concatenate(codes), merged.dictionary.to_pylist()
 
     def _array(self) -> np.ndarray:
         if self.is_declared and not self.seen[-1]:  # rows of one level then share one object
             codes, levels = self.factors
             return from_arrow(get_pyarrow().array(levels, self._values.type.value_type))[codes]
         return from_arrow(self._values)
+
+
+class _PieceSeries(_ArrowSeries):
+    """Part of a column. Sorting its levels would be wasted, since other parts have others."""
+
+    def _factorize(self) -> tuple[np.ndarray, list[Any]]:
+        return self._factorize_as_stored()
+
+
+def columns_of_piece(piece: Any) -> list[Series]:
+    return [_PieceSeries(*pair) for pair in zip(piece.column_names, piece.columns, strict=True)]
 
 
 class _StoredSeries(_ArrowSeries):
@@ -261,14 +281,12 @@ class _NarwhalsSeries(Series):
 
 
 def _sort_levels(codes: np.ndarray, levels: list[Any]) -> tuple[np.ndarray, list[Any]]:
-    order = sorted(range(len(levels)), key=lambda index: level_order(levels[index]))
+    # By type first, so that a mixture of types has an order too.
+    mixed = len(set(map(type, levels))) > 1
+    keys = [(type(level).__name__, level) for level in levels] if mixed else levels
+    order = sorted(range(len(levels)), key=keys.__getitem__)
     ranks = np.append(np.argsort(order), -1).astype(np.int32)
     return ranks.take(codes), [levels[index] for index in order]
-
-
-def level_order(level: Any) -> tuple[str, Any]:
-    """By type first, so that a mixture of types has an order too."""
-    return type(level).__name__, level
 
 
 def series_of(values: Any, name: Any = None) -> Series | None:

@@ -17,7 +17,7 @@ from torch_reuse._data.readers.tables import Table
 from torch_reuse._fit.validation import check_features
 from torch_reuse.estimators._levels import check_levels
 from torch_reuse.estimators._schema import Schema
-from torch_reuse.estimators._series import columns_of, level_order
+from torch_reuse.estimators._series import columns_of_piece
 from torch_reuse.estimators._warnings import warn
 
 # Features up to this size are kept in memory. The page cache serves larger ones nearly as fast.
@@ -38,16 +38,20 @@ def schema_of(table: Table, drop_first: bool) -> Schema:
                 "categories, or leave it out, as with polars.scan_parquet(path).drop(column)"
             )
     seen: dict[str, set[Any]] = {name: set() for name in types if name in coded + booleans}
-    orders: dict[str, list[Any] | None] = {}  # the declared one, while all pieces agree
+    # The declared order of levels, while all pieces agree on it.
+    orders: dict[str, list[Any]] = {name: [] for name in coded if types[name].ordered}
     for piece in table.pieces(list(seen)) if seen else ():
-        for column in columns_of(piece) or ():
+        for column in columns_of_piece(piece):
             seen[column.name].update(column.levels_seen)
-            if (levels := column.factors[1]) and orders.setdefault(column.name, levels) != levels:
-                orders[column.name] = None
+            if column.name in orders and (levels := column.factors[1]):
+                if orders[column.name] in ([], levels):
+                    orders[column.name] = levels
+                else:
+                    del orders[column.name]
     categories = {}
     for name, found in seen.items():
         if name in coded or None in found:
-            order = orders.get(name) or sorted(found - {None}, key=level_order)
+            order = orders.get(name) or sorted(found - {None})
             categories[name] = [level for level in [*order, None] if level in found]
             check_levels(name, categories[name], table.is_declared(name))
     return Schema(len(types), list(types), categories, drop_first)
@@ -58,7 +62,7 @@ def encoded(table: Table, names: list[str], schema: Schema) -> LazyArray:
     warned: set[Any] = set()
 
     def encode(piece: Any, start: int) -> Any:
-        x = schema.encode(columns_of(piece) or (), warned)
+        x = schema.encode(columns_of_piece(piece), warned)
         check_features(x, lambda row: start + row, schema.feature_names)
         return x if x.strided is None else x.strided
 
