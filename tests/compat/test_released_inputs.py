@@ -2,9 +2,10 @@
 
 They use public names alone, so that they can be run against the release itself:
 
-    cd ../released && python -m pytest --noconftest --import-mode=append <this file> -k "not 0.2"
+    cd ../released && python -m pytest --noconftest --import-mode=append <this file>
 
-Add kinds when a release takes new ones, but change none.
+A kind's name starts with the first release that took it: for 0.1, add ``-k "not 0.2"``. Release 0.2
+fails some kinds of 0.1. Add kinds when a release takes new ones, but change none.
 """
 
 import array
@@ -42,7 +43,7 @@ def ridge(weight=WEIGHT, offset=OFFSET):
 
 
 def solved(data, **options):
-    model = nn.Linear(3, 1, bias=False).double()
+    model = nn.Linear(3, 1, bias=False)
     ReuseCatalyst(model, data, nn.MSELoss(), weight_decay=2 * DECAY, seed=0, **options).solve()
     return pytest.approx(model.weight.detach().numpy()[0], abs=2e-3)
 
@@ -270,7 +271,7 @@ LOADERS = {
     "0.1 arrays": lambda: [(X[half], Y[half]) for half in HALVES],
     "0.1 lists": lambda: [[X[half].tolist(), Y[half].tolist()] for half in HALVES],
     "0.1 Batch": lambda: [Batch(X[half], Y[half]) for half in HALVES],
-    "0.1 sparse": lambda: [(sp.csr_matrix(X[half]), Y[half]) for half in HALVES],
+    "0.1 sparse": lambda: [(sp.csr_matrix(X[half], dtype="f4"), Y[half]) for half in HALVES],
     "0.1 pandas": lambda: [(pd.DataFrame(X)[half], pd.Series(Y)[half]) for half in HALVES],
     "0.1 polars": lambda: [(pl.DataFrame(X)[half], pl.Series(Y)[half]) for half in HALVES],
     "0.2 dicts": lambda: [{"input": X[half], "labels": Y[half]} for half in HALVES],
