@@ -77,6 +77,7 @@ class Fit:
         self.observers: list[Callable[[Progress], None]] = []
         self.seconds = 0.0
         self._since = 0.0
+        self._overflows = 0  # passes in a row
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -208,6 +209,7 @@ class Fit:
         strengths = self.parameters.strengths(ordered)
         penalty = as_penalty(strengths, self.problem.objective)
         self.abandoned = True  # until it has taken in its first pass
+        self._overflows = 0
         if self.ranks.leads:
             self.solver = self.new_solver(penalty)
             self.state = self.solver.init(request)
@@ -271,6 +273,10 @@ class Fit:
                 self.report = solver.interrupted(state, evaluation) or self.report
             raise
         report = records.unpack(report, self.problem.objective.device, Report) if shared else report
+        # One step may well overflow. If nothing finite follows, the data may have changed.
+        self._overflows = 0 if math.isfinite(evaluation.loss) else self._overflows + 1
+        if self._overflows == (2 if report.status is Status.RUNNING else 1):
+            self.ranks.each(self.problem.find_bad_rows)
         self.report, self.abandoned = report, False
         if report.point is request.point or torch.equal(report.point, request.point):
             self.accepted = request, evaluation

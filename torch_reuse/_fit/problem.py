@@ -26,6 +26,7 @@ from torch_reuse._model.modules import check_modes, parameter_names, reached
 from torch_reuse._objective.objective import Objective, flatten
 from torch_reuse._objective.passes import MOMENTS, Evaluation, Request
 from torch_reuse._objective.structure import PerformanceWarning, Structure, analyse
+from torch_reuse._solver.memory import refuse_too_large
 from torch_reuse.framework import Queries
 
 # Below this many rows times parameters, float64 costs less than finding out whether it is needed.
@@ -121,6 +122,8 @@ class Problem:
         self.objective = objective = structure.objective
         objective.rank, objective.ranks = self.ranks.rank, self.ranks.count
         self.memory = free_memory(objective.device) or math.inf
+        # Only the leader has a solver.
+        self.ranks.lead(lambda: refuse_too_large(objective.size, objective.device, self.memory))
         self._note_roles(trained)
         self.sample = structure.rows(structure.sample, padding=True)
         self._row_values: float = self.objective.outputs
@@ -224,11 +227,12 @@ class Problem:
             columns = self.source.column_names if self.structure.bare else None
             validation.check_inputs(self.objective.encode(rows), name, columns)
 
-    def _find_bad_features(self) -> None:
+    def find_bad_rows(self) -> None:
+        """Take a pass to refuse the first row with a value that is not allowed."""
         self.queries.count_full()
         large_reads, self.source.large_reads = self.source.large_reads, False
         try:
-            for batch, name in self.named(self.source.sweep()):
+            for batch, name in self.named(self.checked(self.source.sweep())):
                 self.check_features(batch, name)
         finally:
             self.source.large_reads = large_reads
@@ -244,7 +248,7 @@ class Problem:
         batches = self.source.filling(self.checked(batches))
         (evaluation,) = self.sweep([request], watch, hashing, batches)
         if not math.isfinite(evaluation.loss):
-            self.ranks.each(self._find_bad_features)
+            self.ranks.each(self.find_bad_rows)
         self.sizes = self.loader_sizes = self.ranks.each(lambda: self.source.size or 0)
         if self.structure.tokens is not None:
             self.sizes = self.ranks.each(lambda: self._swept_rows)

@@ -16,6 +16,7 @@ from torch_reuse._data.devices import plain_arithmetic, wide_dtype
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._fit.validation import check_features
 from torch_reuse._kernels import problem_size
+from torch_reuse._solver.memory import refuse_too_large
 from torch_reuse.estimators._family import Family
 from torch_reuse.estimators._inputs import Features
 from torch_reuse.estimators._schema import Schema
@@ -60,6 +61,7 @@ class Glm:
             found = torch.empty(0, device=_head(self.X).device if device is None else device).device
         except (RuntimeError, AssertionError, ImportError, TypeError) as error:
             raise ValueError(f"device={device!r} cannot be used here; try 'cpu'") from error
+        refuse_too_large(self.X.shape[1] * self.outputs, found)
         # Made on the meta device, so that torch's global random state is left alone.
         model = nn.Linear(self.X.shape[1], self.outputs, self.fit_intercept, device="meta")
         with plain_arithmetic(found):
