@@ -1,4 +1,4 @@
-"""Finds, on the tape of a forward, the one affine map that uses the trained parameters."""
+"""Finds, on the tape of a forward, the affine maps that use the trained parameters."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torch_reuse._model.tape import Slot, Step, Tape
 
 
 class NotAHead(Exception):
-    """The model is not a frozen function, one affine map and an untrained tail. Says why."""
+    """The model is not a frozen function, affine maps of it and an untrained tail. Says why."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Affine:
         matrix: a view of the trained weight, with shape (outputs, width).
         bias: a trained parameter, a fixed tensor or None.
         result: where the tape holds the map's output.
+        weight: the parameter that ``matrix`` is a view of.
         channels_first: whether the outputs are that tensor's second dimension, not its last.
     """
 
@@ -33,6 +34,7 @@ class Affine:
     matrix: Tensor
     bias: Any
     result: Slot
+    weight: Tensor
     channels_first: bool = False
 
 
@@ -155,10 +157,10 @@ def _is_view(step: Step, tape: Tape, views: dict[Slot, Tensor]) -> bool:
     return shared and result.numel() == views[source].numel()
 
 
-def find_affine(
+def find_affines(
     tape: Tape, parameters: Sequence[Tensor], output: Slot
-) -> tuple[Affine, Tensor, list[Step]]:
-    """The map, its weight parameter, and the steps after it. The tape began with ``parameters``."""
+) -> tuple[list[Affine], list[Step]]:
+    """The maps, and the steps after them. The tape began with ``parameters``."""
     views = {Slot(index): parameter for index, parameter in enumerate(parameters)}
     steps = []
     for step in tape.leading_to(output):
@@ -166,28 +168,47 @@ def find_affine(
             views[step.results[0]] = views[step.reads[0]]
         else:
             steps.append(step)
-    name = steps[0].name if steps else ""
-    read: Callable[..., Any] | None = getattr(_Reader(tape, views), name.lstrip("_"), None)
+    affines = []
+    absorbed: set[int] = set()
+    for place, step in enumerate(steps):
+        if views.keys() >= set(step.reads):
+            affine, folded = _extended(_read(step, tape, views), steps[place + 1 :], tape, views)
+            affines.append(affine)
+            absorbed.update(map(id, [step, *folded]))
+    if not affines:
+        raise NotAHead("a trained parameter goes through nothing, not a linear map")
+    return affines, [step for step in steps if id(step) not in absorbed]
+
+
+def _read(step: Step, tape: Tape, views: dict[Slot, Tensor]) -> Affine:
+    read: Callable[..., Any] | None = getattr(_Reader(tape, views), step.name.lstrip("_"), None)
     if read is None:
-        raise NotAHead(f"a trained parameter goes through {name or 'nothing'}, not a linear map")
-    features, matrix, bias = read(steps[0])
+        raise NotAHead(f"a trained parameter goes through {step.name}, not a linear map")
+    features, matrix, bias = read(step)
     if not isinstance(features, Tensor | CSR) or matrix.ndim != 2:
         raise NotAHead("trained parameters are multiplied with each other")
-    affine = Affine(features, matrix, bias, steps[0].results[0], name.startswith("conv"))
-    weight = next(views[slot] for slot in steps[0].reads if slot != bias)
-    # The map reaches as far as the last step that can be folded into it.
-    done, latest = 1, affine
-    for count, step in enumerate(steps[1:], 2):
+    weight = next(views[slot] for slot in step.reads if slot != bias)
+    return Affine(features, matrix, bias, step.results[0], weight, step.name.startswith("conv"))
+
+
+def _extended(
+    affine: Affine, later: Sequence[Step], tape: Tape, views: dict[Slot, Tensor]
+) -> tuple[Affine, list[Step]]:
+    """The map as far as the last step that can be folded into it, and the steps up to there."""
+    latest, passed, done = affine, [], 0
+    for step in later:
         if latest.result not in step.reads:
-            break
+            continue
+        passed.append(step)
         if tape.only_reshapes(step):
             latest = replace(latest, result=step.results[0])
         elif folded := _pooled(latest, step, tape) or _biased(latest, step, tape, views):
-            affine, latest, done = folded, folded, count
+            affine, latest, done = folded, folded, len(passed)
         else:
             break
     if isinstance(affine.bias, Slot):
         affine = replace(affine, bias=views[affine.bias])
-    if affine.bias is not None and (affine.bias.numel() != len(matrix) or affine.bias is weight):
+    bias = affine.bias
+    if bias is not None and (bias.numel() != len(affine.matrix) or bias is affine.weight):
         raise NotAHead("the bias is not one number an output")
-    return affine, weight, steps[done:]
+    return affine, passed[:done]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from torch_reuse._data.columns import Column, Features, as_column
 from torch_reuse._data.matrices import CSR
 from torch_reuse._data.precision import callers_precision
-from torch_reuse._model.affine import Affine, NotAHead, find_affine, one_hot
+from torch_reuse._model.affine import Affine, NotAHead, find_affines, one_hot
 from torch_reuse._model.call import ModelCall, fitted_output, input_rows
 from torch_reuse._model.hooks import has_foreign_hooks
 from torch_reuse._model.modules import parameter_names, reached
@@ -53,7 +54,8 @@ class Head:
     ) -> None:
         self.outputs, self.width = outputs, weight.numel() // outputs
         self.has_bias = any(parameter is bias for parameter in trained)
-        self.parameters = [weight, bias] if bias is not None and self.has_bias else [weight]
+        self.biases = [bias] if bias is not None and self.has_bias else []
+        self.parameters = [weight, *self.biases]
         self.fixed_bias = None if bias is None or self.has_bias else bias.detach().reshape(-1)
 
     def extract(self, inputs: Any) -> Column:
@@ -75,6 +77,10 @@ class Head:
             )
         return x
 
+    def arranged(self, z: Tensor) -> Tensor:
+        """The map's outputs, in the order in which the loss takes them."""
+        return z
+
     def features(self, inputs: Any) -> Column:
         return inputs.values if isinstance(inputs, Features) else self.extract(inputs)
 
@@ -82,10 +88,10 @@ class Head:
 class Trace(NamedTuple):
     """One forward, taken apart."""
 
-    affine: Affine
-    weight: Tensor
+    affines: list[Affine]
     tail: Tail
     arguments: Any
+    layer: nn.Module | None = None
 
 
 def trace(call: ModelCall, trained: dict[str, Tensor], inputs: Any) -> Trace:
@@ -95,8 +101,42 @@ def trace(call: ModelCall, trained: dict[str, Tensor], inputs: Any) -> Trace:
         output = fitted_output(call.run(arguments, watched))
     if tape.escapes or not isinstance(output, Watched):
         raise NotAHead(f"trained values go through {(tape.escapes or ['compiled code'])[0]}")
-    affine, weight, steps = find_affine(tape, list(trained.values()), output.slot)
-    return Trace(affine, weight, Tail(tape, affine, steps, output.slot), arguments)
+    if tape.overwritten:
+        raise NotAHead("features are changed in place after a trained map has read them")
+    affines, steps = find_affines(tape, list(trained.values()), output.slot)
+    return Trace(affines, Tail(tape, affines, steps, output.slot), arguments)
+
+
+def first_trace(call: ModelCall, trained: Sequence[Tensor], inputs: Any) -> Trace:
+    """One with gradients, which show whether the maps are all that is trained."""
+    weights, calls = set(map(id, trained)), []
+    with ExitStack() as hooks, torch.enable_grad():
+        for module in call.model.modules():
+            if type(module) is nn.Linear and id(module.weight) in weights:
+                hooks.enter_context(
+                    module.register_forward_pre_hook(lambda *seen: calls.append(seen))
+                )
+        found = trace(call, _by_name(call, trained), inputs)
+    heads = [head_of(affine, trained) for affine in found.affines]
+    others = [*found.tail.constants(), *(affine.features for affine in found.affines)]
+    others += [a.bias for a, head in zip(found.affines, heads, strict=True) if not head.has_bias]
+    used = sorted(id(parameter) for head in heads for parameter in head.parameters)
+    if len(set(used)) < len(used):
+        raise NotAHead("a trained parameter is used again in another linear map")
+    if used != sorted(map(id, trained)) or reached(others, trained):
+        raise NotAHead("trained parameters are used outside the last linear map")
+    fed = len(calls) == len(heads) == 1 and any(x is found.affines[0].features for x in calls[0][1])
+    return found._replace(layer=calls[0][0] if fed else None)
+
+
+def _by_name(call: ModelCall, trained: Sequence[Tensor]) -> dict[str, Tensor]:
+    return dict(zip(parameter_names(call.model, trained), trained, strict=True))
+
+
+def head_of(affine: Affine, trained: Sequence[Tensor]) -> Head:
+    head = Head(affine.weight, affine.bias, trained, len(affine.matrix))
+    head.transposed = _is_transposed(affine.matrix, affine.weight)
+    return head
 
 
 class TracedHead(Head):
@@ -109,40 +149,30 @@ class TracedHead(Head):
         sample: the features of the rows that it was found with.
     """
 
+    bare = _looks_up = False
+
     def __init__(
-        self, call: ModelCall, trained: Sequence[Tensor], inputs: Any, tokens: bool
+        self, call: ModelCall, trained: Sequence[Tensor], inputs: Any, found: Trace, tokens: bool
     ) -> None:
-        self._call = call
-        self._trained = dict(zip(parameter_names(call.model, trained), trained, strict=True))
-        with torch.enable_grad():
-            affine, weight, self.replay, arguments, self.layer = self._first_trace(inputs)
-        super().__init__(weight, affine.bias, trained, len(affine.matrix))
-        others = [affine.features, None if self.has_bias else affine.bias, *self.replay.constants()]
-        if len(self.parameters) != len(trained) or reached(others, trained):
-            raise NotAHead("trained parameters are used outside the last linear map")
-        self.transposed = _is_transposed(affine.matrix, weight)
+        self._call, self._trained = call, _by_name(call, trained)
+        self.replay, self.layer = found.tail, found.layer
         self.tail = self.replay if self.replay.computations else None
         self.tokens = tokens or self.replay.rows != input_rows(inputs)
-        x = affine.features
-        self._looks_up = isinstance(x, Tensor) and not x.is_floating_point()
-        direct = _is_only_argument(x, arguments, self.width if self.tokens else None)
+        self._fixed_biases = [head_of(affine, trained).fixed_bias for affine in found.affines]
+        self._adopt(found, trained)
+        x = self._features(found)
+        direct = _is_only_argument(x, found.arguments, self.width if self.tokens else None)
         self.bare = direct and not _branches_on_input(call, inputs)
         self.sample: Any = self._by_row(x, input_rows(inputs))
 
-    def _first_trace(self, inputs: Any) -> tuple[Affine, Tensor, Tail, Any, nn.Module | None]:
-        trained, calls = {id(p) for p in self._trained.values()}, []
-        handles = [
-            module.register_forward_pre_hook(lambda module, given: calls.append((module, given)))
-            for module in self._call.model.modules()
-            if type(module) is nn.Linear and id(module.weight) in trained
-        ]
-        try:
-            found = trace(self._call, self._trained, inputs)
-        finally:
-            for handle in handles:
-                handle.remove()
-        fed = len(calls) == 1 and any(x is found.affine.features for x in calls[0][1])
-        return *found, calls[0][0] if fed else None
+    def _adopt(self, found: Trace, trained: Sequence[Tensor]) -> None:
+        (affine,) = found.affines
+        Head.__init__(self, affine.weight, affine.bias, trained, len(affine.matrix))
+        self.transposed, x = _is_transposed(affine.matrix, affine.weight), affine.features
+        self._looks_up = isinstance(x, Tensor) and not x.is_floating_point()
+
+    def _features(self, found: Trace) -> Column:
+        return found.affines[0].features
 
     def _by_row(self, features: Any, rows: int) -> Column:
         if isinstance(features, CSR) or features.layout != torch.strided:
@@ -152,13 +182,14 @@ class TracedHead(Head):
 
     def retrace(self, inputs: Any) -> Column:
         with torch.no_grad():
-            affine, _, tail, _ = trace(self._call, self._trained, inputs)
-        one_each = self.tokens or tail.rows == input_rows(inputs)
-        bias, fixed = affine.bias, self.fixed_bias
-        same_bias = fixed is None or bias.data_ptr() == fixed.data_ptr() or bias.equal(fixed)
-        if not (one_each and same_bias and tail.same_as(self.replay)):
+            found = trace(self._call, self._trained, inputs)
+        one_each = self.tokens or found.tail.rows == input_rows(inputs)
+        same_maps = len(found.affines) == len(self._fixed_biases) and all(
+            map(_same_bias, found.affines, self._fixed_biases)
+        )
+        if not (one_each and same_maps and found.tail.same_as(self.replay)):
             raise NotAHead("what follows the last linear map depends on the inputs")
-        return self._by_row(affine.features, input_rows(inputs))
+        return self._by_row(self._features(found), input_rows(inputs))
 
     def extract(self, inputs: Any) -> Column:
         if self.bare:
@@ -179,6 +210,10 @@ class TracedHead(Head):
         rows = (ids >= 0).nonzero()[:, 0]
         ones = self.parameters[0].new_ones(len(rows))
         return one_hot(ids[rows], rows, ones, (len(ids), self.width))
+
+
+def _same_bias(affine: Affine, fixed: Tensor | None) -> bool:
+    return fixed is None or affine.bias.data_ptr() == fixed.data_ptr() or affine.bias.equal(fixed)
 
 
 def _is_transposed(matrix: Tensor, weight: Tensor) -> bool:

@@ -1,4 +1,4 @@
-"""What a model does after its trained map, as a function of that map's output alone."""
+"""What a model does after its trained maps, as a function of their outputs alone."""
 
 from __future__ import annotations
 
@@ -16,6 +16,10 @@ from torch_reuse._model.tape import Slot, Step, Tape, call_like
 
 # Only a division by an epsilon, as in normalising, gives a steeper slope.
 _STEEPEST = 1e5
+_REARRANGES = frozenset(
+    {"cat", "concat", "concatenate", "stack", "hstack", "dstack", "column_stack"}
+    | {"permute", "transpose", "movedim", "swapaxes", "t", "T", "mT"}
+)
 
 
 def leading_dimensions(shape: Sequence[int], rows: int) -> int | None:
@@ -27,21 +31,25 @@ def leading_dimensions(shape: Sequence[int], rows: int) -> int | None:
 class Tail:
     """Replays the steps between the map's output and the model's, for any number of rows.
 
-    It takes outputs of shape (rows, outputs). Where the model had a sequence of tokens, the steps
-    see sequences of one token, so that the dimensions that they name keep their meaning.
+    It takes outputs of shape (rows, outputs), those of several maps side by side. Where the model
+    had a sequence of tokens, the steps see sequences of one token, so that the dimensions that they
+    name keep their meaning.
     """
 
-    def __init__(self, tape: Tape, affine: Affine, steps: Sequence[Step], output: Slot) -> None:
-        self._steps, self._entry, self._exit = list(steps), affine.result, output
-        known = {self._entry}
+    def __init__(
+        self, tape: Tape, affines: Sequence[Affine], steps: Sequence[Step], output: Slot
+    ) -> None:
+        self._steps, self._exit = list(steps), output
+        self._entries = [(affine.result, affine.channels_first) for affine in affines]
+        self._outputs = [len(affine.matrix) for affine in affines]
+        known = {affine.result for affine in affines}
         for step in steps:
             if not known.issuperset(step.reads):
                 raise NotAHead(f"trained parameters are used again in {step.name}")
             known.update(step.results)
         self._shapes = {slot: tape[slot].shape for slot in known}
         self._reshapes = {step.results[0] for step in steps if tape.only_reshapes(step)}
-        self._channels_first = affine.channels_first
-        self.rows = tape[self._entry].numel() // len(affine.matrix)
+        self.rows = tape[affines[0].result].numel() // self._outputs[0]
         self.computations = [step for step in steps if step.results[0] not in self._reshapes]
 
     def constants(self) -> list[Any]:
@@ -59,20 +67,27 @@ class Tail:
         return (-1, *[1] * (count - 1), *shape[count:])
 
     def __call__(self, z: Tensor) -> Tensor:
-        shape = self._shapes[self._entry]
-        ones = [1] * (len(shape) - 2)
-        entry = (*z.shape, *ones) if self._channels_first else self._row_shape(shape)
-        return self._replay(z.reshape(entry), by_row=True)
+        return self._replay(z, by_row=True)
 
     def as_recorded(self, z: Tensor) -> Tensor:
-        """The model's output, in its own shapes, had the recorded rows' map given ``z``."""
-        shape = self._shapes[self._entry]
-        if self._channels_first:
-            z = z.reshape(shape[0], *shape[2:], -1).movedim(-1, 1)
-        return self._replay(z.reshape(shape), by_row=False)
+        """The model's output, in its own shapes, had the recorded rows' maps given ``z``."""
+        return self._replay(z, by_row=False)
+
+    def _entry(self, z: Tensor, slot: Slot, channels_first: bool, by_row: bool) -> Tensor:
+        shape = self._shapes[slot]
+        if not channels_first:
+            return z.reshape(self._row_shape(shape) if by_row else shape)
+        if by_row:
+            return z.reshape(*z.shape, *[1] * (len(shape) - 2))
+        return z.reshape(shape[0], *shape[2:], -1).movedim(-1, 1)
 
     def _replay(self, z: Tensor, by_row: bool) -> Tensor:
-        values = {self._entry: z.clone() if any(step.in_place for step in self._steps) else z}
+        parts = z.split(self._outputs, 1) if self._outputs[1:] else [z]
+        copies = any(step.in_place for step in self._steps)
+        values = {
+            slot: self._entry(part.clone() if copies else part, slot, channels_first, by_row)
+            for part, (slot, channels_first) in zip(parts, self._entries, strict=True)
+        }
 
         def resolve(leaf: Any) -> Any:
             if isinstance(leaf, Slot):
@@ -88,6 +103,15 @@ class Tail:
                 tensors = (leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor))
                 values.update(zip(step.results, tensors, strict=True))
         return values[self._exit]
+
+    def as_order(self, like: Tensor) -> Tensor | None:
+        """Which of the maps' outputs comes at each place, if they are only put together."""
+        if not all(step.name in _REARRANGES for step in self.computations):
+            return None
+        places = torch.arange(sum(self._outputs), device=like.device).to(like)
+        order = self(places[None]).flatten()
+        joins_constants = any(isinstance(leaf, Tensor) for leaf in self.constants())
+        return order.long() if order.sort().values.equal(places) and not joins_constants else None
 
     def check_by_row(self, z: Tensor) -> bool:
         """Make sure that rows can be taken one by one. Says if the output is channels first."""

@@ -115,6 +115,7 @@ class Tape:
         self.escapes: list[str] = []
         self._values: list[Tensor] = []
         self._like = like
+        self._versions: list[tuple[Tensor, int]] = []  # of the other tensors, as they were read
 
     def __getitem__(self, slot: Slot) -> Tensor:
         return self._values[slot.index]
@@ -151,11 +152,18 @@ class Tape:
         )
         step = Step(function, name, args, kwargs, tuple(map(Slot, range(first, len(self._values)))))
         self.steps.append(step)
+        others = (x for x in step.leaves if isinstance(x, Tensor) and not x.is_inference())
+        self._versions += [(x, x._version) for x in others]
         if kwargs.get("out") is not None or (
             step.in_place and not isinstance(next(iter(args), None), Slot)
         ):
             self.escapes.append(name)
         return result
+
+    @property
+    def overwritten(self) -> bool:
+        """Whether a tensor that a step read has been changed since."""
+        return any(x._version != version for x, version in self._versions)
 
     def leading_to(self, slot: Slot) -> list[Step]:
         """The steps that a tensor may depend on."""

@@ -19,12 +19,14 @@ from torch_reuse._model.affine import NotAHead
 from torch_reuse._model.call import ModelCall, Outputs, fitted_output, output_key, with_rows
 from torch_reuse._model.criteria import as_loss, takes_classes_first
 from torch_reuse._model.gradients import check_reached, warn_of_hooks
-from torch_reuse._model.head import Head, TracedHead, bare_layer
+from torch_reuse._model.head import Head, TracedHead, bare_layer, first_trace
+from torch_reuse._model.heads import SeveralHeads
 from torch_reuse._model.links import split_link
 from torch_reuse._model.modules import check_repeatable, parameter_names, reached
 from torch_reuse._model.roles import Roles
 from torch_reuse._model.tokens import Tokens, each_token, is_tokenwise, token_loss
 from torch_reuse._objective.autograd import AutogradObjective
+from torch_reuse._objective.heads import HeadsObjective
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
 
@@ -42,7 +44,7 @@ class Structure:
 
     Attributes:
         sample: a few rows, with a backbone's features in place of their inputs.
-        head: None if more than one affine map is trained, which ``slow_reason`` explains.
+        head: None if more than linear heads are trained, which ``slow_reason`` explains.
         tail: makes the model's output of the objective's predictor, unless they are the same.
         tokens: set if each token of a sequence is a row.
         added: a network's parameters that act as biases.
@@ -59,7 +61,7 @@ class Structure:
 
     @property
     def biases(self) -> Sequence[Tensor]:
-        return self.added if self.head is None else self.head.parameters[1:]
+        return self.added if self.head is None else self.head.biases
 
     @property
     def engine(self) -> str:
@@ -173,37 +175,45 @@ def _linear(
     output: Tensor,
     sample: Batch,
 ) -> Structure:
-    if len(trained) > 2:
-        raise NotAHead(f"{len(trained)} parameters are trained, not one weight and one bias")
     one_token = output.ndim == 3 and output.shape[1:2] == probe.targets.shape[1:2] == (1,)
     try:
-        head = TracedHead(call, trained, probe.inputs, one_token)
+        found = first_trace(call, trained, probe.inputs)
+        kind = SeveralHeads if found.affines[1:] else TracedHead
+        head = kind(call, trained, probe.inputs, found, one_token)
         generator = torch.Generator().manual_seed(0)
         z = torch.randn(head.replay.rows, head.outputs, generator=generator, device="cpu")
         z = z.to(trained[0])
         channels_first = head.replay.check_by_row(z)
         if head.tail is not None:
             head.tail.check_at_zero(z)
-    except (RuntimeError, TypeError, AttributeError, LookupError) as error:
+    except NotAHead:
+        raise
+    except Exception as error:  # the model has run, so the fault is the tape's
         raise NotAHead(f"its last steps cannot be replayed ({error})") from error
     if head.tail is not None and probe.offset is not None:
         raise NotAHead("an offset is added after a function of the linear map")
     # A head's features, not its output: a head of zeros would hide what comes before it.
     check_repeatable(head.retrace, probe, head.sample)
     tokens = None
+    tail: Link | None = head.tail
     if head.tokens:
         whole = head.replay.as_recorded(z)
         if channels_first and probe.targets.numel() != len(z):
             raise NotAHead("the targets of one token lie apart")
         shape = head.replay(z).shape[1:]
-        loss, tokens = token_loss(criterion, z, head.tail, whole, probe.targets, shape)
+        loss, tokens = token_loss(criterion, head.arranged(z), tail, whole, probe.targets, shape)
     else:
-        if head.tail is None and not takes_classes_first(criterion):
+        several, by_class = isinstance(head, SeveralHeads), takes_classes_first(criterion)
+        if several and by_class and _classes_last(output, probe.targets):
+            tail = partial(_classes_first, tail, output.shape[1:])
+        elif tail is None and (several or not by_class):
             z = z.reshape(output.shape) if len(output) == len(z) else z
-        loss = as_loss(criterion, z, probe.targets, head.tail)
+        loss = as_loss(criterion, z, probe.targets, tail)
     if not head.bare:
         sample = probe._replace(inputs=Features(head.sample))
-    return Structure(LinearObjective(head, loss), call, sample, head, head.tail, tokens)
+    if isinstance(head, SeveralHeads):
+        return Structure(HeadsObjective(head, loss), call, sample, head, tail, tokens)
+    return Structure(LinearObjective(head, loss), call, sample, head, tail, tokens)
 
 
 def _network(
@@ -235,10 +245,10 @@ def _network(
             )
     if loss is None:
         z = shaped
-        classes_last = of_tokens and targets.ndim == 2 and (flat or z.shape[1] != z.shape[2])
+        classes_last = _classes_last(z, targets) or (of_tokens and flat and targets.ndim == 2)
         tail = link and (lambda z: link(z.reshape(-1, *output.shape[1:])))
         if classes_last and takes_classes_first(criterion):
-            tail = partial(_classes_first, link, shaped.shape[1:])
+            tail = partial(_classes_first, tail, shaped.shape[1:])
         loss = as_loss(criterion, z, targets, tail)
     objective = AutogradObjective(call.model, predict, trained, loss, z[0].numel())
     roles, names = Roles(call, trained, probe.inputs), parameter_names(call.model, trained)
@@ -246,6 +256,10 @@ def _network(
     return Structure(objective, call, probe, None, link if tokens else tail, tokens, reason, added)
 
 
+def _classes_last(output: Tensor, targets: Tensor) -> bool:
+    """Whether each row has several labels, and the output's last dimension must be the classes."""
+    return output.ndim == 3 and output.shape[:2] == targets.shape and len({*output.shape[1:]}) == 2
+
+
 def _classes_first(link: Link | None, shape: Sequence[int], z: Tensor) -> Tensor:
-    z = z.reshape(-1, shape[1])
     return (z if link is None else link(z)).reshape(-1, *shape).movedim(-1, 1)
