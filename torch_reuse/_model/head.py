@@ -14,7 +14,7 @@ from torch_reuse._data.matrices import CSR
 from torch_reuse._data.precision import callers_precision
 from torch_reuse._model.affine import Affine, NotAHead, find_affines, one_hot
 from torch_reuse._model.call import ModelCall, fitted_output, input_rows
-from torch_reuse._model.hooks import has_foreign_hooks
+from torch_reuse._model.hooks import changes_gradient, has_foreign_hooks, hook_name
 from torch_reuse._model.modules import parameter_names, reached
 from torch_reuse._model.tail import Tail
 from torch_reuse._model.tape import Tape, Watched
@@ -91,6 +91,7 @@ class Trace(NamedTuple):
     affines: list[Affine]
     tail: Tail
     arguments: Any
+    hooks: list[tuple[Any, Tensor]]
     layer: nn.Module | None = None
 
 
@@ -104,7 +105,7 @@ def trace(call: ModelCall, trained: dict[str, Tensor], inputs: Any) -> Trace:
     if tape.overwritten:
         raise NotAHead("features are changed in place after a trained map has read them")
     affines, steps = find_affines(tape, list(trained.values()), output.slot)
-    return Trace(affines, Tail(tape, affines, steps, output.slot), arguments)
+    return Trace(affines, Tail(tape, affines, steps, output.slot), arguments, tape.hooks)
 
 
 def first_trace(call: ModelCall, trained: Sequence[Tensor], inputs: Any) -> Trace:
@@ -125,6 +126,9 @@ def first_trace(call: ModelCall, trained: Sequence[Tensor], inputs: Any) -> Trac
         raise NotAHead("a trained parameter is used again in another linear map")
     if used != sorted(map(id, trained)) or reached(others, trained):
         raise NotAHead("trained parameters are used outside the last linear map")
+    for hook, tensor in found.hooks:
+        if changes_gradient(hook, tensor):
+            raise NotAHead(f"a hook changes a gradient ({hook_name(hook)})")
     fed = len(calls) == len(heads) == 1 and any(x is found.affines[0].features for x in calls[0][1])
     return found._replace(layer=calls[0][0] if fed else None)
 

@@ -15,8 +15,6 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.hooks import RemovableHandle
 
-from torch_reuse._model.hooks import changes_gradient, hook_name
-
 CASTS = frozenset({"to", "type", "type_as", "float", "double", "half", "bfloat16"})
 RESHAPES = CASTS | {
     *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel"),
@@ -108,11 +106,13 @@ class Tape:
 
     Attributes:
         escapes: calls after which the steps may no longer be all that happened to the tensors.
+        hooks: gradient hooks that were not registered, each with its tensor.
     """
 
     def __init__(self, like: Tensor | None = None) -> None:
         self.steps: list[Step] = []
         self.escapes: list[str] = []
+        self.hooks: list[tuple[Any, Tensor]] = []
         self._values: list[Tensor] = []
         self._like = like
         self._versions: list[tuple[Tensor, int]] = []  # of the other tensors, as they were read
@@ -132,10 +132,8 @@ class Tape:
     def record(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name, first = function_name(function), len(self._values)
         plain_args, plain_kwargs = tree_map(self.plain, (args, kwargs))
-        if name == "register_hook":  # no backward follows, so one that only watches can go
-            tensor, hook = plain_args[0], kwargs.get("hook", args[-1])
-            if tensor.requires_grad and changes_gradient(hook, tensor):
-                self.escapes.append(f"a hook that changes their gradient ({hook_name(hook)})")
+        if name == "register_hook":  # no backward follows
+            self.hooks.append((kwargs.get("hook", args[-1]), plain_args[0]))
             return RemovableHandle(OrderedDict())
         if self._like is None:
             result = function(*plain_args, **plain_kwargs)
