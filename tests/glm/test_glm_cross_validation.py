@@ -1,8 +1,6 @@
 """Choosing the penalty: in the CV estimators, and in scikit-learn's searches with an offset."""
 
-import runpy
 from contextlib import suppress
-from pathlib import Path
 from unittest import SkipTest
 
 import numpy as np
@@ -131,20 +129,6 @@ def test_scoring_without_the_offset_warns(scoring):
     assert len(caught) == 2
     search.predict(X)  # a rate for unit exposure is no mistake
     search.best_estimator_.score(X, y, offset=0)
-
-
-def test_the_insurance_example_finds_the_true_effects(tmp_path, monkeypatch):
-    pytest.importorskip("matplotlib").use("agg")
-    monkeypatch.chdir(tmp_path)
-    names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "insurance.py"))
-    table = names["model"].coef_table(**names["held_out"])
-    for name, effect in {
-        "garaged": -0.25,
-        "past_claims": 0.3,
-        "driver_age[(40, 65]]": -0.7,
-    }.items():
-        assert table.ci_lower[name] < effect < table.ci_upper[name] and table.p_value[name] < 1e-4
-    assert (tmp_path / "insurance_path.png").exists()
 
 
 def test_a_generator_of_alphas_serves_every_fit():

@@ -2,7 +2,9 @@
 
 import io
 import pickle
+import runpy
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -190,3 +192,13 @@ def test_y_must_agree_with_the_left_side():
 def test_groups_without_an_l1_penalty_warn():
     with pytest.warns(UserWarning, match="l1_ratio"):
         ReuseRegressor(groups="columns").fit(people()[:50], outcome("real")[:50])
+
+
+def test_the_insurance_example_finds_the_true_effects(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("agg")
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "insurance.py"))
+    ratios = names["summary"].table
+    for name, effect in {"garaged": -0.25, "past_claims": 0.3, "region[city]": 0.4}.items():
+        assert ratios.ci_lower[name] < np.exp(effect) < ratios.ci_upper[name]
+    assert (tmp_path / "insurance_relativities.png").exists()

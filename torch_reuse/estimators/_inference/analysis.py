@@ -32,7 +32,7 @@ class Question:
         decay: for each feature, the ridge penalty on the weighted sum of the losses.
         tol: the fit's.
         counts: how many independent observations each row stands for.
-        whole: whether the covariance matrix is wanted, or only its diagonal.
+        wanted: the whole ``"covariance"`` matrix, only the ``"errors"``, or a ``"summary"``.
     """
 
     glm: Glm
@@ -42,7 +42,11 @@ class Question:
     counts: np.ndarray
     robust: bool
     clusters: Clusters | None
-    whole: bool
+    wanted: str
+
+    @property
+    def whole(self) -> bool:
+        return self.wanted == "covariance"
 
 
 class Analysis:
@@ -50,22 +54,27 @@ class Analysis:
 
     Attributes:
         collinear, separated: which coefficients the data does not determine, and why.
+        z: for a summary, the rows' predictors.
     """
 
     def __init__(self, question: Question) -> None:
         self.question, glm = question, question.glm
         self._terms = question.clusters.terms() if question.clusters else []
         self._levels = _eliminated(glm, question.whole)
+        self._columns = categorical_columns(glm.schema) if question.clusters else []
+        self.z = np.zeros((len(glm.X), glm.outputs)) if question.wanted == "summary" else None
         self._gather(None)
         if (basis := whitening(self._sums.layout, self._design)) is not None:
             self._gather(replace(self._sums.layout, whitening=basis))
         layout, sums = self._sums.layout, self._sums
         self._hessian = live = Elimination(layout, self._live + self._penalty)
         undetermined = self.collinear = live.undetermined()
-        self._information = self._live
+        self._information, self._separated_rank = self._live, np.zeros(glm.outputs)
         if sums.reach:
             if live.is_singular:
-                self.collinear = undetermined & Elimination(layout, self._design).undetermined()
+                design = Elimination(layout, self._design)
+                self.collinear = undetermined & design.undetermined()
+                self._separated_rank = design.rank - live.rank
             self._information = self._live + sums.faint.total()
             self._hessian = Elimination(layout, self._information + self._penalty, like=live)
         self.separated = undetermined & ~self.collinear
@@ -73,20 +82,24 @@ class Analysis:
     def _gather(self, layout: Layout | None) -> None:
         question, glm, sums = self.question, self.question.glm, None
         clusterings: list[Any] = [labels for _, labels in self._terms] or [None] * question.robust
-        columns = categorical_columns(glm.schema) if question.clusters else []
         near = float(np.clip(question.tol * len(glm.X), *_NEAR))
         bias, weights = question.coefficients[:, 0], question.coefficients[:, 1:]
         with sized_for(glm.X):
             for rows, x, z in blocks(glm.X, glm.schema, weights, glm.counted_rows()):
                 layout = layout or Layout.of(glm, x, self._levels)
-                sums = sums or Sums(glm, layout, near, clusterings, question.counts, columns)
-                sums.add(rows, x, z + bias if glm.offset is None else z + bias + glm.offset[rows])
+                sums = sums or Sums(glm, layout, near, clusterings, question.counts, self._columns)
+                z = z + bias if glm.offset is None else z + bias + glm.offset[rows]
+                sums.add(rows, x, z)
+                if self.z is not None:
+                    self.z[rows] = z
         assert sums is not None
         self._sums, self._live = sums, sums.live.total()
         # The Hessian that there would be if no row saturated.
         self._design = self._live
         if sums.reach:
-            self._design += sums.reach.total() * (sums.information / sums.z.size or 1.0)
+            self._design += sums.reach.total() * (
+                sums.information / glm.outputs / len(glm.X) or 1.0
+            )
         self._penalty = self._penalty_beside(self._design)
         self._design += self._penalty
 
@@ -99,16 +112,12 @@ class Analysis:
         together = np.kron(np.ones((glm.outputs,) * 2), np.diag(typical))
         return replace(penalty, rest=penalty.rest + together)
 
-    @property
-    def z(self) -> np.ndarray:
-        return self._sums.z
-
     @cached_property
     def used(self) -> np.ndarray:
         """The degrees of freedom that each output's coefficients take."""
         if self.question.decay.any():
-            return self._hessian.degrees_of_freedom(self._information)
-        rank, glm = self._hessian.rank, self.question.glm
+            return self._hessian.degrees_of_freedom(self._information) + self._separated_rank
+        rank, glm = self._hessian.rank + self._separated_rank, self.question.glm
         return rank - glm.softmax * self._sums.layout.size / glm.outputs
 
     @cached_property
@@ -144,6 +153,25 @@ class Analysis:
         """For each way, and then for their intersection."""
         return [count(labels[self._informative]) for _, labels in self._terms]
 
+    @cached_property
+    def _nested(self) -> list[tuple[range, int]]:
+        """The features and the number of levels of each column that the clusters contain."""
+        clusters, rows = self.question.clusters, self._informative
+        return [
+            (features, count(codes[rows]))
+            for features, codes in zip(self._columns, self._sums.codes, strict=True)
+            if clusters and clusters.contain(codes, rows) and count(codes[rows]) > 1
+        ]
+
+    @cached_property
+    def nested(self) -> np.ndarray:
+        """Which coefficients rest on one cluster each, whose residuals then show no variance."""
+        glm = self.question.glm
+        nested = np.zeros(glm.X.shape[1] + 1, bool)
+        for features, _ in self._nested:
+            nested[0] = nested[1:][features] = True  # the intercept is the reference level's
+        return np.tile(nested[not glm.fit_intercept :], glm.outputs)
+
     def variance(self) -> np.ndarray:
         """The covariance matrix or its diagonal, with NaN for the undetermined coefficients."""
         question = self.question
@@ -161,15 +189,16 @@ class Analysis:
                 )
             total = sandwich(Meat.of(self._information))
             spread = np.sqrt(self.dispersion).repeat(len(total) // question.glm.outputs)
-        spread[self.collinear | self.separated] = np.nan
+        spread[self.collinear | self.separated | self.nested] = np.nan
         return total * (np.outer(spread, spread) if question.whole else spread**2)
 
     def _corrections(self) -> list[float]:
         question, rows = self.question, self._informative
         if question.clusters is None:
             return [1.0]
-        used = self.used.sum() if question.glm.softmax else self.used.mean()
-        used = max(1, used - question.clusters.nested(list(self._sums.codes), rows))
+        # As in fixest, what the clusters contain is not counted, since they already pay for it.
+        each = self.used - self._separated_rank - sum(levels - 1 for _, levels in self._nested)
+        used = max(1, each.sum() if question.glm.softmax else each.mean())
         return [
             sign * correction(clusters, question.counts[rows].sum(), used)
             for (sign, _), clusters in zip(self._terms, self.cluster_counts, strict=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +37,10 @@ class Clusters:
             )
         for row in np.flatnonzero(np.min(ways, axis=0) < 0)[:1]:
             raise ValueError(f"row {row} has no label in clusters. Give it one of its own")
+        if min(map(count, ways)) < 2:
+            raise ValueError(
+                "clustered errors need at least two clusters, but all labels are alike"
+            )
         return Clusters([way.astype(np.int64) for way in ways])
 
     def terms(self) -> list[tuple[int, np.ndarray]]:
@@ -51,20 +54,14 @@ class Clusters:
             (-1, np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]),
         ]
 
-    def nested(self, columns: Sequence[np.ndarray], rows: np.ndarray) -> int:
-        """The coefficients of those categorical columns whose levels each lie in one cluster.
-
-        The clusters already pay for these, so the correction leaves them out, as fixest's does.
-        """
-        total = 0
-        for levels in (column[rows] for column in columns):
-            for way in self.ways:
-                home = np.zeros(levels.max() + 1, np.int64)
-                home[levels] = way[rows]
-                if np.array_equal(home[levels], way[rows]):
-                    total += count(levels) - 1
-                    break
-        return total
+    def contain(self, levels: np.ndarray, rows: np.ndarray) -> bool:
+        """Whether, in some way and on these rows, each level lies within one cluster."""
+        home = np.zeros(levels.max() + 1, np.int64)
+        for way in self.ways:
+            home[levels[rows]] = way[rows]
+            if np.array_equal(home[levels[rows]], way[rows]):
+                return True
+        return False
 
 
 def count(labels: np.ndarray) -> int:

@@ -28,8 +28,8 @@ class Sums:
     Attributes:
         live, faint: the loss's Hessian, from the elements that do not saturate and that do.
         reach: the Gram matrix of those that do.
-        z, saturated, codes: for each row, its predictors, whether they all saturate, and its level
-            in each of ``columns``, counting from 1.
+        saturated, codes: for each row, whether all its elements saturate, and its level in each of
+            ``columns``, counting from 1.
         pearson: each output's weighted sum of squared Pearson residuals.
         noise, information, signal: the sums of the squared gradients, of the curvatures, and of the
             curvatures times the squared predictors.
@@ -50,7 +50,7 @@ class Sums:
         self.live, self.faint, self.reach = (Moments(layout) for _ in range(3))
         self.scores = [Scores(layout, clusters) for clusters in clusterings]
         self.gradient = np.zeros((glm.outputs, layout.size + len(layout.levels)))
-        self.z, self.saturated = np.zeros((len(counts), glm.outputs)), np.zeros(len(counts), bool)
+        self.saturated = np.zeros(len(counts), bool)
         self.codes = np.zeros((len(columns), len(counts)), np.int32)
         self.pearson = np.zeros(glm.outputs)
         self.noise = self.information = self.signal = 0.0
@@ -75,7 +75,7 @@ class Sums:
         self.noise += float((slope**2).sum())
         self.information += float(abs(curvature).sum())
         self.signal += float((abs(curvature) * z**2).sum())
-        self.z[rows], self.saturated[rows] = z, saturated.all(1)
+        self.saturated[rows] = saturated.all(1)
         for codes, column in zip(self.codes, self._columns, strict=True):
             codes[rows] = sparse[:, column.start : column.stop] @ np.arange(1, len(column) + 1)
 

@@ -173,10 +173,10 @@ class Inference(LinearEstimator):
             counts,
             bool(robust),
             clusters,
-            whole=wanted == "covariance",
+            wanted,
         )
         report = Report(model, Analysis(question), [])
-        report.check_determined(allow_collinear=wanted == "summary")
+        report.check_determined()
         self._check_same_fit(report)
         if (counts % 1).any() and (robust or clusters or counts_rows or glm.family.has_dispersion):
             report.doubt(

@@ -48,18 +48,19 @@ class Report:
         return [f"{output}: {name}" for output in outputs for name in names]
 
     def _named(self, chosen: np.ndarray) -> str:
-        """The last first: an intercept is seldom the cause."""
-        return listed([self.names[index] for index in np.flatnonzero(chosen)[::-1]])
+        names = [self.names[index] for index in np.flatnonzero(chosen)]
+        return listed(sorted(names, key=lambda name: name.endswith("intercept")))  # seldom at fault
 
-    def check_determined(self, allow_collinear: bool) -> None:
+    def check_determined(self) -> None:
         analysis, glm = self.analysis, self.analysis.question.glm
+        in_summary = analysis.question.wanted == "summary"
         if analysis.collinear.any():
             message = (
                 f"data does not determine the coefficients: {self._named(analysis.collinear)} "
                 "can be written in terms of the other features. Drop such columns, set "
                 "drop_first=True for categories, or raise alpha"
             )
-            if not allow_collinear:
+            if not in_summary:
                 raise ValueError(f"the {message}")
             self.doubt(f"The {message}. Their standard errors are NaN.")
         if analysis.separated.any():
@@ -70,6 +71,12 @@ class Report:
                 "events. They have no finite estimate, so their standard errors are NaN. "
                 + "If a reference level is at fault, choose another. " * bool(of_reference)
                 + "Merge such levels, or set alpha above 0."
+            )
+        if analysis.nested.any():
+            # This is the usual way to use a fixed effect, so a summary only notes it.
+            (self.doubts.append if in_summary else self.doubt)(
+                f"The levels {self._named(analysis.nested)} each lie within one cluster, so their "
+                "clustered errors, and the intercept's, are NaN. The others' are not affected."
             )
 
     def errors(self) -> np.ndarray:
@@ -112,7 +119,7 @@ class Report:
         analysis, model, glm = self.analysis, self.model, self.analysis.question.glm
         used, observations = float(analysis.used.sum()), analysis.observations
         deviance = null_deviance = log_likelihood = np.nan
-        if glm.family.distribution is not None:
+        if glm.family.distribution is not None and analysis.z is not None:
             likelihood = Likelihood(glm, analysis.z, analysis.question.counts)
             deviance, null_deviance = likelihood.deviance, likelihood.null_deviance()
             log_likelihood = likelihood.log_likelihood(analysis.dispersion)
