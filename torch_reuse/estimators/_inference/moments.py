@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from torch_reuse._data.matrices import CSR, Matrix
 from torch_reuse._data.matrices.categorical import Categorical
@@ -20,10 +21,29 @@ Shares = Callable[[int, int], np.ndarray | None]
 
 
 class Block(NamedTuple):
-    """Some rows, in the coordinates of a :class:`Layout`."""
+    """Some rows, in the coordinates of a :class:`Layout`.
+
+    Attributes:
+        x, features: the rows as they are stored, and which of their features ``sparse`` holds.
+    """
 
     dense: np.ndarray
     sparse: Any
+    x: Matrix
+    features: np.ndarray
+
+    def take(self, rows: np.ndarray) -> Block:
+        x = self.x[torch.from_numpy(rows)] if isinstance(self.x, Categorical) else self.x
+        return Block(self.dense[rows], self.sparse[rows], x, self.features)
+
+    def sparse_gram(self, shares: np.ndarray) -> Any:
+        x = self.x
+        # The codes' own kernel is much the faster, but fills a dense matrix.
+        if isinstance(x, Categorical) and x.width**2 <= self.sparse.nnz and shares.min() >= 0:
+            weights = torch.from_numpy(shares).to(x.device, x.arithmetic(True))
+            gram = as_array(x.gram(weights, weights.new_zeros(x.width), weights.dtype))
+            return sp.csr_array(gram[np.ix_(self.features, self.features)])
+        return self.sparse.T @ scaled(shares, self.sparse)
 
 
 @dataclass(frozen=True)
@@ -78,7 +98,8 @@ class Layout:
         dense = np.ones((len(x), self.dense_size))
         np.subtract(_numbers(x, sparse, self.dense), self.centre, out=dense[:, : len(self.dense)])
         dense = dense if self.whitening is None else dense @ self.whitening
-        return Block(dense, sparse[:, np.r_[self.sparse, self.levels]])
+        features = np.r_[self.sparse, self.levels]
+        return Block(dense, sparse[:, features], x, features)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """Among all outputs' coefficients, the intercepts first: the rest, and the levels."""
@@ -176,12 +197,12 @@ class Moments:
         for pair in combinations_with_replacement(range(self._layout.outputs), 2):
             if (share := shares(*pair)) is None or not share.any():
                 continue
-            dense, sparse = block
+            some = block
             if np.count_nonzero(share) < len(share) / 2:
                 rows = np.flatnonzero(share)
-                dense, sparse, share = dense[rows], sparse[rows], share[rows]
-            weighted = share[:, None] * dense
-            parts = dense.T @ weighted, sparse.T @ weighted, sparse.T @ scaled(share, sparse)
+                some, share = block.take(rows), share[rows]
+            weighted = share[:, None] * some.dense
+            parts = some.dense.T @ weighted, some.sparse.T @ weighted, some.sparse_gram(share)
             before = self._sums.get(pair, (0, 0, 0))
             self._sums[pair] = [old + new for old, new in zip(before, parts, strict=True)]
 
