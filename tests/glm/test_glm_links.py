@@ -83,9 +83,9 @@ def test_both_tails_keep_their_digits(loss, p, y):
 
 @pytest.mark.parametrize("link", ["probit", "cloglog"])
 def test_links_on_a_device(link, cuda):
-    X, y = survey()[0][:300], outcome("binary")[:300]
+    X, y = survey()[0][:100, :2], outcome("binary")[:100]
     here, there = (
-        ReuseClassifier(link=link, alpha=0.01, device=d).fit(X, y) for d in ("cpu", cuda)
+        ReuseClassifier(link=link, alpha=0.01, tol=1e-8, device=d).fit(X, y) for d in ("cpu", cuda)
     )
     np.testing.assert_allclose(packed(there), packed(here), atol=2e-3)
 

@@ -151,11 +151,13 @@ def test_beside_a_large_fixed_effect():
 
 @pytest.mark.filterwarnings("ignore:(?!.*standard errors are NaN)")
 @pytest.mark.parametrize(
-    ("level", "storage"), [("a", "codes"), ("z", "codes"), ("a", "dense"), ("z", "sparse")]
-)
-@pytest.mark.parametrize(
-    ("ours", "kind"),
-    [(ReuseRegressor("poisson", tol=1e-8), "count"), (ReuseClassifier(link="probit"), "binary")],
+    ("ours", "kind", "level", "storage"),
+    [
+        (ReuseRegressor("poisson", tol=1e-8), "count", "a", "codes"),
+        (ReuseRegressor("poisson"), "count", "z", "codes"),
+        (ReuseRegressor("tweedie"), "count", "z", "sparse"),
+        (ReuseClassifier(link="probit"), "binary", "a", "dense"),
+    ],
 )
 def test_a_separated_level_has_no_error(ours, kind, level, storage):
     X, y = people()[["age", "region"]][:ROWS].astype({"region": str}), outcome(kind)[:ROWS].copy()

@@ -129,7 +129,7 @@ class OneAgainstRest(SquaredHinge):
         return (y < 0) | (y >= self.outputs) | (y != y.round())
 
     def fold(self, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        return super().fold((y == torch.arange(self.outputs, device=y.device)).to(y.dtype), weight)
+        return super().fold(y.new_zeros(len(y), self.outputs).scatter_(1, y.long(), 1), weight)
 
     def infimum(self, y: Tensor, weight: Tensor | None) -> Tensor:
         return wide_sum(y[:0])
