@@ -78,7 +78,7 @@ class Roles(TorchFunctionMode):
         if not self._wants_gradients or name in _DETACHES:
             origins &= {_INPUTS}
         written = _tensors(args[0] if name == "setitem" else result)
-        if not written and name in _TO_PYTHON:
+        if not written and name in _TO_PYTHON and _INPUTS not in origins:  # or it may be a log
             self._matter |= origins
         if written and _INPUTS in origins and not name.startswith(_LAYERS):
             self._note_uses(name, args, kwargs or {}, read)
