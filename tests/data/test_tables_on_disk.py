@@ -160,6 +160,12 @@ def test_cross_validation(in_memory, tmp_path, monkeypatch):
     np.testing.assert_allclose(*scores, rtol=1e-4)
 
 
+def test_a_formula_reads_the_columns_that_it_uses(tmp_path):
+    model = ReuseRegressor("poisson", formula="claims ~ age * town + offset(o)", **OPTIONS)
+    found = [model.fit(X, sample_weight="w").predict(X) for X in (FRAME, files(tmp_path))]
+    np.testing.assert_allclose(*found, rtol=1e-5)
+
+
 def test_declared_categories_keep_their_order_and_their_numbers(tmp_path):
     frame = pd.DataFrame({"size": pd.Categorical(list("lsm") * 80, list("sml")), "y": FRAME.zone})
     frame["floor"] = pd.Categorical([10, 3] * 120)
