@@ -265,6 +265,9 @@ def test_the_columns_of_shards_are_matched_by_name(tmp_path):
     for data in batches, ConcatDataset([ArrayDataset(*batch) for batch in batches]):
         with pytest.raises(ValueError, match=r"order \['c', 'a', 'b'\]"):
             ReuseCatalyst(nn.Linear(3, 1), data, nn.MSELoss()).solve()
+    train, test = (ArrayDataset(*batch) for batch in batches)
+    with pytest.raises(ValueError, match=r"validation data.*order \['c', 'a', 'b'\]"):
+        regularization_path(nn.Linear(3, 1), train, nn.MSELoss(), [1.0], validation=test)
 
 
 def test_shards_in_alphabetical_order_are_warned_of_and_left_so(tmp_path):

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, Unpack, row_count, take
+from torch_reuse._data.numeric import check_column_order
 from torch_reuse._data.sources import open_source
 from torch_reuse._fit.fit import Fit
 from torch_reuse._fit.problem import Problem
@@ -32,6 +33,7 @@ class Scorer:
             source = open_source(
                 loader, unpack, getattr(model, "in_features", None), fit.ranks.count > 1
             )
+            check_column_order(fit.problem.source.column_names, source.column_names)
             self._problem = Problem(model, fit.problem.criterion, source, fit.ranks, Queries())
             batches = self._problem.open(fit.parameters.trained(), source.sweep())
             self._blocks = self._read(batches)
