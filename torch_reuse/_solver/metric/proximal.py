@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
+from torch_reuse._objective.heads import HeadsObjective
 from torch_reuse._objective.passes import GRADIENT, MOMENTS, Gather, Moments, Newton
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import memory, tuning
@@ -18,6 +19,7 @@ from torch_reuse._solver.metric import gathered
 from torch_reuse._solver.metric.curvature import Curvature
 from torch_reuse._solver.metric.forms import best_form
 from torch_reuse._solver.metric.gauss_newton import gauss_newton
+from torch_reuse._solver.metric.heads import BlockPerHead
 from torch_reuse._solver.metric.metric import Metric
 from torch_reuse._solver.metric.tabulated import tabulated
 from torch_reuse._solver.state import History, Iterate, MetricState, State
@@ -91,6 +93,8 @@ class CurvatureTerm(ProximalTerm):
     ) -> Curvature:
         """A pure function, so that a checkpoint need not store what it returns."""
         local, budget = view.at(at.point), Budget(view.cache, rows)
+        if isinstance(view.cache.objective, HeadsObjective):
+            return BlockPerHead(local, l2, rows, view.precise, progress)
         if at.moments is None:
             return gauss_newton(local, l2, rows)
         if at.grams is not None:
