@@ -59,7 +59,8 @@ def backtrack(descent: float, rise: float, ascent: float, failures: int) -> floa
     two tangents is the better guide.
     """
     least = tuning.BACKTRACK ** (1 + failures // tuning.FAILURES_A_DECADE)
-    if not (descent > 0 and rise > 0 and ascent > 0 and math.isfinite(rise + ascent)):
+    # Only a loss that is not convex has less slope than rise, and then its tangents say nothing.
+    if not (descent > 0 and 0 < rise < ascent and math.isfinite(rise + ascent)):
         return least
     parabola = descent / (2 * (rise + descent))
     exponential = 1 - math.log1p(ascent / descent) * (rise + descent) / (ascent + descent)
