@@ -18,10 +18,12 @@ from torch_reuse._data.store import Backbone, FeatureStore
 from torch_reuse._fit.problem import Problem
 from torch_reuse._fit.sampler import CACHE_BYTES, automatic_size
 from torch_reuse._fit.settings import Settings
+from torch_reuse._objective.heads import HeadsObjective
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._solver import memory
 
 T = TypeVar("T")
+_OF_FEATURES = LinearObjective, HeadsObjective  # a network needs the memory for its activations
 
 # A pass would join dense blocks that are much smaller, but only those that lie on one device.
 _LEAST_BLOCK_VALUES = 1 << 22
@@ -94,7 +96,7 @@ class ResidentRows(FeatureStore):
 
     def _blocks(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         objective = self._problem.objective
-        if objective.device.type != "cuda" or not isinstance(objective, LinearObjective):
+        if objective.device.type != "cuda" or not isinstance(objective, _OF_FEATURES):
             yield from batches
             return
         sample, rows = objective.encode(self._problem.sample), self.size or 1
@@ -118,7 +120,9 @@ class ResidentRows(FeatureStore):
         problem, objective = self._problem, self._problem.objective
         data, everyones = rows * memory.row_bytes(sample), rows * problem.ranks.count
         most = CACHE_BYTES / memory.row_bytes(sample, 4)
-        cached = self._settings.cache_size or automatic_size(everyones, objective.width, most)
+        cached = self._settings.cache_size or automatic_size(
+            everyones, sample.inputs.shape[1], most
+        )
         worst = min(cached, everyones) * memory.per_cached_row(objective, sample)
         # These are figures for float64. A fit that comes to need them can free rows then.
         needed = (worst + memory.of_solver(objective)) / 2

@@ -16,7 +16,8 @@ from torch_reuse._data.batch import Batch
 from torch_reuse._losses.loss import Loss
 from torch_reuse._model.call import explained
 from torch_reuse._model.modules import parameter_names
-from torch_reuse._objective.objective import Linearisation, Objective, unflatten
+from torch_reuse._objective.gradient_only import GradientOnly
+from torch_reuse._objective.objective import Linearisation, unflatten
 from torch_reuse._objective.passes import Request, Sums
 from torch_reuse._switches import no_cudnn, plain_attention
 
@@ -26,7 +27,7 @@ Predict = Callable[[Any, dict[str, Tensor]], Tensor]
 _ADJOINT_TOLERANCE = 1e-3
 
 
-class AutogradObjective(Objective):
+class AutogradObjective(GradientOnly):
     """``predict(inputs, parameters)`` gives the loss's argument."""
 
     def __init__(
@@ -50,18 +51,8 @@ class AutogradObjective(Objective):
     def _encode_inputs(self, inputs: Any) -> Any:
         return inputs
 
-    def new_sums(self, request: Request) -> Sums:
-        return super().new_sums(request) | {"gradient": self.zeros(self.size)}
-
     def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
-        z, _, vjp = self._linearised(rows, request.point, nullcontext())
-        total, magnitude, residual, _ = self.loss.derivatives(z, rows.targets, rows.weight)
-        sums["loss"] += total
-        sums["magnitude"] += magnitude
-        sums["gradient"] += vjp(residual)
-
-    def _finish(self, sums: Sums, request: Request, divisor: Tensor) -> tuple[Tensor, None]:
-        return sums["gradient"] / divisor, None
+        self._add_linearised(sums, rows, self._linearised(rows, request.point, nullcontext()))
 
     def _resolution(self, request: Request) -> float:
         return max(torch.finfo(self.dtype).eps, 16 * torch.finfo(self.wide).eps)

@@ -14,8 +14,9 @@ from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._data.matrices.dense import Dense
 from torch_reuse._losses.loss import Derivatives, Loss, wide_sum
 from torch_reuse._model.heads import SeveralHeads
+from torch_reuse._objective.gradient_only import GradientOnly
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.objective import Linearisation, Objective
+from torch_reuse._objective.objective import Linearisation
 from torch_reuse._objective.passes import Request, Sums
 
 
@@ -34,7 +35,7 @@ class GivenCurvature(Loss):
         return Derivatives(nothing, nothing, torch.zeros_like(z), y if curvature else None)
 
 
-class HeadsObjective(Objective):
+class HeadsObjective(GradientOnly):
     """The point holds all the weights, then all the trained biases.
 
     Attributes:
@@ -108,22 +109,15 @@ class HeadsObjective(Objective):
         z = joined([m.z for m in maps])
         return Linearisation(z if rows.offset is None else z + rows.offset, jvp, vjp)
 
-    def new_sums(self, request: Request) -> Sums:
-        return super().new_sums(request) | {"gradient": self.zeros(self.size)}
+    def block_rows(self, x: Matrix) -> int:
+        return self.parts[0].block_rows(x, copied=True)
 
     def _add(self, sums: Sums, request: Request, rows: Batch) -> None:
-        dtype, size = rows.inputs.arithmetic(request.precise), self.parts[0].block_rows(rows.inputs)
+        dtype, size = rows.inputs.arithmetic(request.precise), self.block_rows(rows.inputs)
         for start in range(0, row_count(rows), size):
             block = take(rows, slice(start, start + size))
             block = block._replace(inputs=block.inputs.shifted(request.shift, dtype))
-            z, _, vjp = self.linearise(block, request.point, request.shift)
-            total, magnitude, residual, _ = self.loss.derivatives(z, block.targets, block.weight)
-            sums["loss"] += total
-            sums["magnitude"] += magnitude
-            sums["gradient"] += vjp(residual)
-
-    def _finish(self, sums: Sums, request: Request, divisor: Tensor) -> tuple[Tensor, None]:
-        return sums["gradient"] / divisor, None
+            self._add_linearised(sums, block, self.linearise(block, request.point, request.shift))
 
     def _resolution(self, request: Request) -> float:
         narrow = 1e-6 if self.loss.dtype == torch.float32 else 0.0
