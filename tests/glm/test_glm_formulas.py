@@ -184,6 +184,12 @@ def test_refusals_leave_the_fit_alone(formula, message):
     np.testing.assert_array_equal(ours.predict(frame), before)
 
 
+def test_a_refit_without_the_formula_forgets_it():
+    frame = table()[["visits", "age"]][:50]
+    ours = ReuseRegressor(formula="visits ~ log(age)").fit(frame)
+    assert ours.set_params(formula=None).fit(frame, "visits").feature_names_.tolist() == ["age"]
+
+
 def test_y_must_agree_with_the_left_side():
     with pytest.raises(ValueError, match="y differs"):
         ReuseRegressor(formula="log(age) ~ school").fit(table(), table()["age"])

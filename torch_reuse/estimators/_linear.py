@@ -173,7 +173,7 @@ class LinearEstimator(_Options, BaseEstimator):
         rest, *values = resolve(X, **roles)
         if reset:
             self._named_roles = {role: one for role, one in roles.items() if isinstance(one, str)}
-        if self.formula is None and self._design_state is None:
+        if (self.formula if reset else self._design_state) is None:
             return rest, *values
         return X if (table := as_table(X)) is None else table, *values
 
