@@ -86,7 +86,7 @@ def graded(rows=4000):
 @pytest.mark.parametrize(("cache_size", "most_passes"), [(None, 36), (4000, 16)])
 def test_a_nearly_separable_softmax_takes_few_passes(cache_size, most_passes):
     (X, y), criterion, model = graded(), nn.CrossEntropyLoss(), linear(4, 5)
-    result = solve(model, ArrayDataset(X, y), criterion, l1=1e-4, cache_size=cache_size)
+    result = solve(model, ArrayDataset(X, y), criterion, l1=1e-4, cache_size=cache_size, tol=1e-15)
     assert passes_to_six_digits(result) <= most_passes
     assert_optimal(model, criterion(model(torch.tensor(X)), torch.tensor(y)), l1=1e-4)
 

@@ -10,7 +10,7 @@ from torch import nn
 from torch_reuse import ArrayDataset, ConvergenceWarning, ReuseCatalyst, losses
 from torch_reuse._fit import problem
 from torch_reuse._solver import tuning
-from torch_reuse._solver.newton import hessian as newton
+from torch_reuse._solver.newton import cost as newton
 
 
 @pytest.fixture(params=["as small data", "as large data"])

@@ -18,13 +18,13 @@ def enabled(device: torch.device) -> bool:
     return device.type == "cpu" and not numba.config.DISABLE_JIT
 
 
-def worthwhile(device: torch.device) -> bool:
-    """Whether to use a kernel whose torch counterpart is only a few times slower.
+def worthwhile(device: torch.device, saving: float = 1) -> bool:
+    """Whether to use a kernel whose torch counterpart is a few times slower, times ``saving``.
 
     What is already compiled plays no part, so that a seeded fit gives one result.
     """
     values = _values.get()
-    return enabled(device) and (values is None or values() >= _FEWEST_VALUES)
+    return enabled(device) and (values is None or saving * values() >= _FEWEST_VALUES)
 
 
 @contextmanager

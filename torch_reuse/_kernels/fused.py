@@ -30,6 +30,7 @@ class Job(NamedTuple):
     Attributes:
         depth: 1 for the gradient alone; 3 to add the curvature-weighted sums of the columns and
             of their squares.
+        curvatures: of shape (rows, outputs), to be filled with those of a pointwise loss.
     """
 
     loss: KernelForm
@@ -38,6 +39,7 @@ class Job(NamedTuple):
     bias: Tensor
     shift: Tensor | None
     depth: int
+    curvatures: Tensor | None = None
 
     def run(
         self, kernel: Callable[[slice, Any, np.ndarray], None], spans: list[slice], block_rows: int
@@ -51,7 +53,7 @@ class Job(NamedTuple):
         outputs, width = self.weights.shape
         sides = [
             _ABSENT if side is None else side.reshape(len(side), -1).double().contiguous().numpy()
-            for side in (self.loss.targets, self.loss.weights, self.offset)
+            for side in (self.loss.targets, self.loss.weights, self.offset, self.curvatures)
         ]
         model = (
             self.loss.address,
@@ -102,12 +104,12 @@ def loss_step(step: Any, first: int, count: int, block: Any) -> None:
 
 @overload(loss_step, PART_OPTIONS, strict=False)
 def _choose_step(step: Any, first: int, count: int, block: Any) -> Any:
-    return _softmax_step if step[3] == types.none else _pointwise_step
+    return _softmax_step if step[4] == types.none else _pointwise_step
 
 
 def _softmax_step(step: Any, first: int, count: int, block: Any) -> None:
     simd.prefer_wide()
-    labels, mass, offset, _, _, bias, curved, work, scalars = step
+    labels, mass, offset, _, _, _, bias, curved, work, scalars = step
     for k in range(len(bias)):
         constant = block.dtype.type(bias[k])
         for i in range(count):
@@ -127,7 +129,7 @@ def _softmax_step(step: Any, first: int, count: int, block: Any) -> None:
 
 def _pointwise_step(step: Any, first: int, count: int, block: Any) -> None:
     simd.prefer_wide()
-    y, weight, offset, formula, parameter, bias, _, wide, scalars = step
+    y, weight, offset, curvatures, formula, parameter, bias, _, wide, scalars = step
     _, outputs, rows = block.shape
     z, targets, shares, offsets, terms = wide[0], wide[1], wide[2], wide[3], wide[4:]
     _gather(y, first, count, targets)
@@ -146,6 +148,8 @@ def _pointwise_step(step: Any, first: int, count: int, block: Any) -> None:
             magnitude += shares[k, i] * abs(terms[0, k, i])
             residual += block[0, k, i]
             curvature += block[1, k, i]
+        for i in range(count if len(curvatures) else 0):
+            curvatures[first + i, k] = block[1, k, i]
         scalars[0, k] += total
         scalars[1, k] += magnitude
         scalars[2, k] += residual

@@ -14,13 +14,13 @@ from torch_reuse._kernels.jit import compiled
 
 @compiled
 def add_pairs(x: Any, weights: Any, out: Any) -> None:
-    """Add each pair of a row's entries to a square matrix, in one of its two orders."""
+    """Add each row's weighted outer product to a square matrix."""
     starts, columns, values = x
     for i in range(len(weights)):
-        first = np.uintp(starts[i])
-        for entry in range(first, np.uintp(starts[i + 1]) if weights[i] else first):
+        first, last = np.uintp(starts[i]), np.uintp(starts[i + 1])
+        for entry in range(first, last if weights[i] else first):
             row, factor = np.uintp(columns[entry]), weights[i] * values[entry]
-            for other in range(first, entry + np.uintp(1)):
+            for other in range(first, last):
                 out[row, np.uintp(columns[other])] += factor * values[other]
 
 

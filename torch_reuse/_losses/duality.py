@@ -19,8 +19,8 @@ from torch_reuse._losses.loss import Loss
 from torch_reuse._losses.softmax_hessian import SoftmaxForm, SoftmaxHessian
 
 # Multiples of the step at which the residual is probed. The gap is an upper Riemann sum over them,
-# a quarter too large on a parabola. An entry saturates unless it passes its dual value in _NEAR.
-_NEAR = (0.25, 0.5, 0.75, 1.0, 2.0)
+# half too large on a parabola. An entry saturates unless it passes its dual value in _NEAR.
+_NEAR = (0.5, 1.0, 2.0)
 _FAR = tuple(2.0**k for k in range(2, 11))
 _SATURATED = 0.8  # the share of an exponential's slope at which _NEAR stops reaching
 _ULPS = 64  # of a predictor or a residual, within which a change is rounding
@@ -51,6 +51,10 @@ class Dual(ABC):
 
         Each block has the k outputs that the loss couples.
         """
+
+    @abstractmethod
+    def hessians(self) -> Tensor:
+        """The rows' Hessians, of the same shape."""
 
     @abstractmethod
     def hessian(self) -> Tensor:
@@ -97,7 +101,10 @@ class _Pointwise(Dual):
         return dual, self._gap + self._area(move, dual, _NEAR)
 
     def roots(self) -> Tensor:
-        return self._curvature.sqrt().T[:, :, None, None]
+        return self.hessians().sqrt()
+
+    def hessians(self) -> Tensor:
+        return self._curvature.T[:, :, None, None]
 
     def hessian(self) -> Tensor:
         return self._curvature.sum(0)[:, None, None]
@@ -137,6 +144,9 @@ class _Softmax(Dual):
 
     def roots(self) -> Tensor:
         return self._hessian.roots()[None]
+
+    def hessians(self) -> Tensor:
+        return (roots := self.roots()).mT @ roots
 
     def hessian(self) -> Tensor:
         return self._hessian.total()[None]

@@ -1,20 +1,36 @@
 """What a pass gathers for Newton's method on all rows, and for the duality gap of its step.
 
-The Hessian is kept as a square root, by QR of one block of rows after another. That loses only half
-as many digits as a Gram matrix would. Its columns are each output's weights, then its bias.
+For dense columns the Hessian is kept as a square root, by QR of one block of rows after another.
+That loses only half as many digits as a Gram matrix would. Sparse columns add a border of products,
+at one step for each pair of entries in a row. Each output has its weights, then its bias.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_reuse._data.batch import Batch, row_count, take
+from torch_reuse._data.matrices import Matrix
+from torch_reuse._data.matrices.gram import Border, add_products
+from torch_reuse._data.matrices.sparse import Sparse
+from torch_reuse._kernels.fused import Job
 from torch_reuse._losses.duality import Dual
 from torch_reuse._objective.affine import AffineObjective
-from torch_reuse._objective.passes import Newton, SecondOrder, Sums
+from torch_reuse._objective.fused import can_fuse
+from torch_reuse._objective.passes import Newton, SecondOrder
 
-_BLOCK_VALUES = 1 << 19  # stays in cache
+_BLOCK_VALUES, _BLOCK_PREDICTORS = 1 << 19, 1 << 15  # they stay in cache, with their temporaries
+_BORDER_VALUES = 1 << 22  # each addition to a border pays for a whole matrix
+_LEAST_PIVOT = 1e-2  # of a column's length; Cholesky's root then keeps twelve digits
+
+Sums = dict[str, Any]
 
 
 def block_shape(objective: AffineObjective, whole: bool = True) -> tuple[int, int]:
@@ -23,67 +39,207 @@ def block_shape(objective: AffineObjective, whole: bool = True) -> tuple[int, in
     return blocks, objective.outputs // blocks * (whole * objective.width + objective.has_bias)
 
 
+def dense_columns(objective: AffineObjective) -> int:
+    """How many columns a root has for each output."""
+    layout = objective.layout
+    return (objective.width if layout is None else len(layout.dense)) + objective.has_bias
+
+
+def keeps_sparse(objective: AffineObjective) -> bool:
+    """Whether a border may be stored as sparse. Ranks add up tensors of one shape."""
+    return objective.device.type == "cpu" and objective.ranks == 1 and not objective.loss.couples
+
+
 def new_sums(objective: AffineObjective, newton: Newton) -> Sums:
     sums = {"dual": objective.zeros(2, objective.size), "dual_scalars": objective.zeros(3)}
-    blocks, size = block_shape(objective, newton.whole)
+    blocks, coupled = block_shape(objective, whole=False)
     if newton.step is None and newton.whole:
-        # Roots do not add up over ranks as sums do, so each rank fills a slot of its own.
-        sums["root"] = objective.zeros(objective.ranks, blocks, size, size)
+        sums |= _new_matrix(objective, "root", blocks, objective.outputs // blocks)
     elif newton.step is None:
-        sums["bias_hessian"] = objective.zeros(blocks, size, size)
-    if newton.design:
-        columns = objective.width + objective.has_bias
-        sums["design"] = objective.zeros(objective.ranks, 1, columns, columns)
+        sums["bias_hessian"] = objective.zeros(blocks, coupled, coupled)
+    return sums | _new_matrix(objective, "design", 1, 1) if newton.design else sums
+
+
+def _new_matrix(objective: AffineObjective, name: str, blocks: int, coupled: int) -> Sums:
+    width, dense = objective.width, dense_columns(objective)
+    # Roots do not add up over ranks as sums do, so each rank fills a slot of its own.
+    sums: Sums = {name: objective.zeros(objective.ranks, blocks, coupled * dense, coupled * dense)}
+    if objective.layout is not None:
+        places = pad(objective.layout.dense, (0, int(objective.has_bias)), value=width)
+        sums[f"{name}_dense"] = places.to(objective.wide) * (objective.rank == 0)
+        sums[f"{name}_cross"] = objective.zeros(blocks, coupled, coupled, dense, width)
+        sums[f"{name}_products"] = (
+            [()] * blocks
+            if keeps_sparse(objective)
+            else objective.zeros(blocks, coupled, coupled, width, width)
+        )
     return sums
+
+
+def add(objective: AffineObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch) -> None:
+    size = max(sums[name].shape[-1] if name in sums else 1 for name in ("root", "design"))
+    values = objective.outputs * size + rows.inputs.stored_per_row
+    most = _BLOCK_PREDICTORS / objective.outputs if rows.inputs.device.type == "cpu" else math.inf
+    least = max(4 * size * block_shape(objective)[0] // objective.outputs, 1)
+    for part in _pieces(
+        rows, max((_BORDER_VALUES if objective.layout else _BLOCK_VALUES) / values, least)
+    ):
+        if (
+            "root_cross" in sums
+            and not (newton.earlier or newton.halfway)
+            and _fuses(objective, part)
+        ):
+            weights = [_add_fused(objective, sums, point, part)]
+        else:
+            blocks = _pieces(part, max(min(_BLOCK_VALUES / values, most), least))
+            weights = [_add_block(objective, sums, newton, point, block) for block in blocks]
+        if "root_cross" in sums:
+            hessians = weights[0] if len(weights) == 1 else torch.cat(weights, 1)
+            _add_border(objective, sums, "root", part.inputs, hessians)
+        if newton.design:
+            _add_design(objective, sums, part)
+
+
+def _pieces(rows: Batch, size: float) -> Iterator[Batch]:
+    starts = range(0, row_count(rows), int(size))
+    return (take(rows, slice(start, start + int(size))) for start in starts)
+
+
+def _add_block(
+    objective: AffineObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch
+) -> Any:
+    """Gives the rows' Hessians, if a border needs them."""
+    loss, x = objective.loss, rows.inputs.shifted(None, objective.wide)
+    z, jvp, _ = objective.linearise(rows._replace(inputs=x), point, None)
+    # Most counts may lie far below their mean, so that counts for 1 at most.
+    around = ((z.clamp(max=0).exp() + rows.targets) / 2).log() if newton.halfway else z
+    dual = Dual.of(loss, around, rows.targets, rows.weight)
+    residual = dual.residual
+    for step in newton.earlier:
+        dual.saturate(jvp(step))
+    values = dual.residual
+    if newton.halfway:
+        values = values + dual.hessians()[:, :, 0, 0].T * (z - around)
+    if newton.step is not None:
+        saturated = dual.saturate(move := jvp(newton.step))
+        values, gap = dual.after(move)
+        infimum = 0 * gap if loss.classifies else loss.infimum(rows.targets, rows.weight)
+        sums["dual_scalars"] += torch.stack([saturated.to(gap), gap, infimum.to(gap)])
+        sizes = residual.abs() + values.abs()
+        if newton.whole:
+            sums["dual"][1] += objective.join(x.abs().rmatmul(sizes), sizes.sum(0))
+        else:
+            sums["dual"][1, objective.outputs * objective.width :] += sizes.sum()
+    sums["dual"][0] += objective.join(x.rmatmul(values), values.sum(0))
+    if "bias_hessian" in sums:
+        sums["bias_hessian"] += dual.hessian()
+    if "root" in sums:
+        _add_root(objective, sums["root"], x, dual.roots())
+    return dual.hessians() if "root_cross" in sums else None
+
+
+def _fuses(objective: AffineObjective, rows: Batch) -> bool:
+    return not objective.loss.couples and can_fuse(objective.loss, rows, objective.fixed_bias)
+
+
+def _add_fused(objective: AffineObjective, sums: Sums, point: Tensor, rows: Batch) -> Tensor:
+    """:func:`_add_block` for a plain Hessian, in one reading of the rows."""
+    form, (weights, bias) = (
+        objective.loss.kernel_form(rows.targets, rows.weight),
+        objective.split(point),
+    )
+    assert form is not None
+    curvatures = point.new_empty(row_count(rows), objective.outputs)
+    bias = objective.fixed_bias if bias is None else bias
+    job = Job(form, rows.offset, weights, bias, None, 1, curvatures)
+    scalars, vectors = map(torch.from_numpy, rows.inputs.fused_pass(job))
+    sums["dual"][0] += objective.join(vectors[0], scalars[2])
+    hessians = curvatures.T[:, :, None, None]
+    _add_root(objective, sums["root"], rows.inputs, hessians.sqrt())
+    return hessians
+
+
+def _add_design(objective: AffineObjective, sums: Sums, rows: Batch) -> None:
+    x = rows.inputs
+    counted = torch.as_tensor(objective.loss.row_mass(rows.targets), device=x.device) > 0
+    counts = counted.to(objective.wide).reshape(1, -1, 1, 1).expand(1, len(x), 1, 1)
+    _add_root(objective, sums["design"], x, counts)
+    if "design_cross" in sums:
+        _add_border(objective, sums, "design", x, counts)
+
+
+def _split(objective: AffineObjective, x: Matrix) -> tuple[Tensor, Any]:
+    """The dense columns with the bias's, and the others if there are any."""
+    if objective.layout is None:
+        numbers, rest = x.dense(objective.wide), None
+    elif isinstance(x, Sparse):
+        numbers, rest = x.split(objective.layout.dense)
+    else:
+        raise TypeError("dense and other features are mixed. Store every batch's the same way")
+    if objective.has_bias and not numbers.shape[1]:
+        return objective.zeros(1, 1).add_(1).expand(len(x), 1), rest
+    return pad(numbers.to(objective.wide), (0, int(objective.has_bias)), value=1.0), rest
+
+
+def _add_root(objective: AffineObjective, slots: Tensor, x: Matrix, roots: Tensor) -> None:
+    root, (numbers, rest) = slots[objective.rank], _split(objective, x)
+    weighted = (roots[..., None] * numbers[:, None, None, :]).flatten(3).flatten(1, 2)
+    root.copy_(_triangle(root, weighted if rest is None else _shortened(weighted)))
+
+
+def _add_border(
+    objective: AffineObjective, sums: Sums, name: str, x: Matrix, weights: Tensor
+) -> None:
+    cross, products = sums[f"{name}_cross"], sums[f"{name}_products"]
+    numbers, rest = _split(objective, x)
+    for block, hessians in enumerate(weights):
+        for a, b in combinations_with_replacement(range(hessians.shape[1]), 2):
+            if numbers.shape[1]:
+                cross[block, a, b] += rest.rmatmul(numbers * hessians[:, a, b, None])
+            if isinstance(products, list):
+                products[block] = add_products(products[block], rest, hessians[:, a, b])
+            else:
+                products[block, a, b] += rest.products(hessians[:, a, b])
 
 
 def _triangle(*stacked: Tensor) -> Tensor:
     return torch.linalg.qr(torch.cat(stacked, -2), mode="r").R
 
 
-def _add_rows(root: Tensor, rows: Tensor) -> None:
-    root.copy_(_triangle(root, rows))
+def _shortened(rows: Tensor) -> Tensor:
+    """Fewer rows with the same Gram matrix, if that costs no accuracy. It is faster than QR."""
+    gram = torch.stack([block.T @ block for block in rows])
+    lower, failed = torch.linalg.cholesky_ex(gram)
+    pivots, squares = (matrix.diagonal(0, 1, 2) for matrix in (lower, gram))
+    return rows if failed.any() or not (pivots > _LEAST_PIVOT * squares.sqrt()).all() else lower.mT
 
 
-def add(objective: AffineObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch) -> None:
-    blocks, size = block_shape(objective, newton.whole)
-    values = objective.outputs * (size if "root" in sums else 1) + rows.inputs.stored_per_row
-    count = max(int(_BLOCK_VALUES / values), 4 * size * blocks // objective.outputs, 1)
-    for start in range(0, row_count(rows), count):
-        _add_block(objective, sums, newton, point, take(rows, slice(start, start + count)))
+def _borders(sums: Sums, name: str, scale: float) -> tuple[Border, ...]:
+    if f"{name}_cross" not in sums:
+        return ()
+    dense, (*_, count, width) = sums[f"{name}_dense"].long(), sums[f"{name}_cross"].shape
+    bias, borders = int(count > 0 and dense[-1] == width), []
+    for cross, products in zip(sums[f"{name}_cross"], sums[f"{name}_products"], strict=True):
+        if isinstance(products, Tensor):
+            products = (_joined(pad(products * scale, (0, bias, 0, bias))),)
+        elif len(products) == 1:
+            products = (pad(products[0], (0, bias, 0, bias)).mul_(scale),)
+        else:  # the bias's row gets its entry on the diagonal
+            ends = len(products[1]) + 1, width, 0
+            starts, columns, values = (
+                pad(part, (0, bias), value=end) for part, end in zip(products, ends, strict=True)
+            )
+            products = starts, columns, values.mul_(scale)
+        places = torch.cat([dense + output * (width + bias) for output in range(len(cross))])
+        borders.append(Border(places, _joined(pad(scale * cross, (0, bias)).mT), products))
+    return tuple(borders)
 
 
-def _add_block(
-    objective: AffineObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch
-) -> None:
-    loss, x = objective.loss, rows.inputs.shifted(None, objective.wide)
-    z, jvp, _ = objective.linearise(rows._replace(inputs=x), point, None)
-    dual = Dual.of(loss, z, rows.targets, rows.weight)
-    sizes = dual.residual.abs()
-    for step in newton.earlier:
-        dual.saturate(jvp(step))
-    values = dual.residual
-    if newton.step is not None:
-        saturated = dual.saturate(move := jvp(newton.step))
-        values, gap = dual.after(move)
-        infimum = loss.infimum(rows.targets, rows.weight)
-        sums["dual_scalars"] += torch.stack([saturated.to(gap), gap, infimum.to(gap)])
-    sizes += values.abs()
-    sums["dual"][0] += objective.join(x.rmatmul(values), values.sum(0))
-    if "bias_hessian" in sums:
-        sums["bias_hessian"] += dual.hessian()
-    if not newton.whole:
-        sums["dual"][1, objective.outputs * objective.width :] += objective.has_bias * sizes.sum()
-        return
-    dense = x.dense(objective.wide)
-    sums["dual"][1] += objective.join(sizes.T @ dense.abs(), sizes.sum(0))
-    dense = torch.cat([dense, torch.ones_like(dense[:, :1])], 1) if objective.has_bias else dense
-    if "root" in sums:
-        roots = dual.roots()[..., None] * dense[:, None, None, :]
-        _add_rows(sums["root"][objective.rank], roots.flatten(3).flatten(1, 2))
-    if "design" in sums:
-        counted = torch.as_tensor(loss.row_mass(rows.targets), device=dense.device) > 0
-        _add_rows(sums["design"][objective.rank], (dense * counted.reshape(-1, 1))[None])
+def _joined(blocks: Tensor) -> Tensor:
+    """One matrix from a square of blocks, of which those below the diagonal repeat those above."""
+    for a, b in combinations_with_replacement(range(len(blocks)), 2):
+        blocks[b, a] = blocks[a, b]
+    return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
 
 
 def finish(sums: Sums, divisor: float) -> SecondOrder:
@@ -96,6 +252,6 @@ def finish(sums: Sums, divisor: float) -> SecondOrder:
     saturated, gap, infimum = sums["dual_scalars"].tolist()
     root = None if root is None else root / divisor**0.5
     gradient, magnitude = sums["dual"] / divisor
-    return SecondOrder(
-        gradient, magnitude, int(saturated), gap / divisor, infimum / divisor, root, design
-    )
+    borders = _borders(sums, "root", 1 / divisor), _borders(sums, "design", 1)
+    scalars = int(saturated), gap / divisor, infimum / divisor
+    return SecondOrder(gradient, magnitude, *scalars, root, design, *borders)

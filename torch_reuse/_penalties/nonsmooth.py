@@ -146,6 +146,9 @@ class GroupLasso(Penalty):
         radial = (self._sums(point * vector) / norms**2).where(norms > 0, 0)
         return bend * (vector - point * radial[self.groups])
 
+    def bend(self, point: Tensor) -> Tensor:
+        return self._bend(point)[0] * (self._sums(torch.ones_like(point)) > 1)[self.groups]
+
     def stop(self, point: Tensor, step: Tensor) -> Tensor:
         passed = (self._sums(point * (point + step)) < 0) & (self.strengths > 0)
         return torch.where(passed[self.groups], -point, step)

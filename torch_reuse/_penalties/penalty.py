@@ -64,6 +64,10 @@ class Penalty:
         """The term's own curvature on the point's face."""
         return torch.zeros_like(vector)
 
+    def bend(self, point: Tensor) -> Tensor | None:
+        """A diagonal that differs from that curvature in only a few directions, if there is any."""
+        return None
+
     def stop(self, point: Tensor, step: Tensor) -> Tensor:
         """The step, with the parts that pass a kink ended there."""
         return self.project(point + step) - point

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_reuse import _kernels
 from torch_reuse._data.devices import transfer, wide_dtype
 from torch_reuse._data.matrices.csr import CSR
 from torch_reuse._data.matrices.dense import Dense
 from torch_reuse._data.matrices.matrix import Layout
-from torch_reuse._data.matrices.sparse import Sparse
+from torch_reuse._data.matrices.sparse import Sparse, symmetric
 from torch_reuse._kernels import categorical
 from torch_reuse._kernels.fused import Job
 
@@ -100,7 +99,7 @@ class Categorical(Sparse):
 
     def matmul(self, w: Tensor) -> Tensor:
         w = w.to(wide_dtype(self.device))
-        if not _kernels.worthwhile(self.device):
+        if not self._compiled:
             z, effects = self.numbers.to(w.dtype) @ w[:, self.places].T, pad(w, (0, 1)).T
             for column in self.codes.T:
                 z += effects.index_select(0, column)
@@ -109,13 +108,13 @@ class Categorical(Sparse):
 
     def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
         r = r.to(wide_dtype(self.device))
-        if not _kernels.worthwhile(self.device):
+        if not self._compiled:
             numeric = r.T @ self.numbers.to(r.dtype) ** (2 if squared else 1)
             return self._by_code(r)[:-1].T.index_copy(1, self.places, numeric)
         return torch.from_numpy(self._arrays.correlate(r.numpy().T, squared))
 
     def fuses(self, outputs: int) -> bool:
-        return _kernels.worthwhile(self.device)
+        return self._compiled
 
     def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
         return self._arrays.fused_pass(job)
@@ -124,6 +123,9 @@ class Categorical(Sparse):
         squares = self.numbers.to(wide_dtype(self.device)) ** 2
         scales = squares.new_ones(self.width) if scales is None else scales
         return replace(self, numbers=squares).matmul(scales[None])[:, 0]
+
+    def abs(self) -> Categorical:
+        return replace(self, numbers=self.numbers.abs())
 
     def layout(self) -> Layout:
         return Layout(self.places, self.codes.shape[1] ** 2)
@@ -147,15 +149,15 @@ class Categorical(Sparse):
             _scatter(sums, column.long(), values.T)
         return sums.T
 
-    def _pairs(self, weights: Tensor) -> Tensor:
-        if _kernels.worthwhile(self.device):
-            return torch.from_numpy(self._arrays.pairs(weights.numpy()))[:-1, :-1]
+    def products(self, weights: Tensor) -> Tensor:
+        if self._compiled:
+            return symmetric(torch.from_numpy(self._arrays.pairs(weights.numpy()))[:-1, :-1])
         side, codes = self.width + 1, self.codes.T.long()
         pairs = weights.new_zeros(1, side**2)
         for j in range(len(codes)):
             cells = (side * codes[j] + codes[: j + 1]).flatten()
             _scatter(pairs, cells, weights.repeat(j + 1)[None])
-        return pairs.view(side, side)[:-1, :-1]
+        return symmetric(pairs.view(side, side)[:-1, :-1])
 
     @cached_property
     def _one_hot(self) -> CSR:

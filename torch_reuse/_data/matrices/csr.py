@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torch_reuse import _kernels
 from torch_reuse._data.devices import transfer, wide_dtype
 from torch_reuse._data.matrices.hashing import multipliers, scramble
 from torch_reuse._data.matrices.matrix import Layout
-from torch_reuse._data.matrices.sparse import Sparse
+from torch_reuse._data.matrices.sparse import Sparse, symmetric
 from torch_reuse._kernels import pairs, sparse
 from torch_reuse._kernels.fused import Job
 
@@ -153,19 +152,19 @@ class CSR(Sparse):
         return order, self.entry_rows()[order], runs, torch.searchsorted(runs, starts)
 
     def matmul(self, w: Tensor) -> Tensor:
-        if _kernels.worthwhile(self.device):
+        if self._compiled:
             return sparse.margins(self._arrays, w).T
         return _sums(w.T, self.columns, self.starts, self._wide_values(False))
 
     def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
-        if _kernels.worthwhile(self.device):
+        if self._compiled:
             return sparse.correlate(self._arrays, r.T, self.width, squared)
         order, rows, runs, firsts = self._by_columns
         partial = _sums(r, rows, runs, self._wide_values(squared)[order])
         return _sums(partial, torch.arange(len(partial), device=self.device), firsts, None).T
 
     def round_trip(self, w: Tensor, bias: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        if len(w) == 1 and _kernels.worthwhile(self.device):
+        if len(w) == 1 and self._compiled:
             return sparse.round_trip(self._arrays, w, float(bias), h)
         return super().round_trip(w, bias, h)
 
@@ -173,6 +172,9 @@ class CSR(Sparse):
         squares = self._wide_values(True)
         scales = squares.new_ones(self.width) if scales is None else scales
         return _sums(scales[:, None], self.columns, self.starts, squares)[:, 0]
+
+    def abs(self) -> CSR:
+        return CSR(self.starts, self.columns, self.values.abs(), self.width)
 
     def layout(self) -> Layout | None:
         if self.stored_per_row > _CROWDED * self.width:
@@ -196,7 +198,7 @@ class CSR(Sparse):
 
     def _moved(self, places: Tensor, width: int) -> CSR:
         """With each column at its place, or left out if that is negative."""
-        if _kernels.worthwhile(self.device):
+        if self._compiled:
             x = self.entries()
             out = np.zeros_like(x[0]), np.empty_like(x[1]), np.empty_like(x[2])
             pairs.take_columns(x, places.numpy(), out)
@@ -211,9 +213,9 @@ class CSR(Sparse):
         parts = self.starts.long(), self.columns.int(), self.values.double()
         return tuple(part.contiguous().numpy() for part in parts)
 
-    def _pairs(self, weights: Tensor) -> Tensor:
+    def products(self, weights: Tensor) -> Tensor:
         out = weights.new_zeros(self.width, self.width)
-        if _kernels.worthwhile(self.device) or (weights.is_cpu and self.width > _FEW_COLUMNS):
+        if self._compiled or (weights.is_cpu and self.width > _FEW_COLUMNS):
             pairs.add_pairs(self.entries(), weights.contiguous().numpy(), out.numpy())
             return out
         # Round k pairs each entry with the k-th before it in its row.
@@ -223,10 +225,10 @@ class CSR(Sparse):
             products = weights[rows[later]] * values[later] * values[later - lag]
             out.index_put_((columns[later], columns[later - lag]), products, accumulate=True)
             later, lag = later[later - lag > self.starts[rows[later]]], lag + 1
-        return out
+        return symmetric(out)
 
     def fuses(self, outputs: int) -> bool:
-        return _kernels.worthwhile(self.device)
+        return self._compiled
 
     def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
         self.shifted(job.shift, job.weights.dtype)

@@ -53,6 +53,9 @@ class Dense(Matrix):
             return Dense(self.values[rows])
         return Dense(self.values.index_select(0, transfer(rows, self.device)))
 
+    def abs(self) -> Dense:
+        return Dense(self.values.abs())
+
     def take_columns(self, index: Tensor) -> Dense:
         return Dense(self.values.index_select(1, index))
 

@@ -84,6 +84,9 @@ class Matrix(ABC):
         """The tensor that holds the values, if one does."""
         return None
 
+    @abstractmethod
+    def abs(self) -> Matrix: ...
+
     def layout(self) -> Layout | None:
         """None if the rows may as well be expanded."""
         return None

@@ -8,11 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_reuse import _kernels
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._data.matrices.matrix import Matrix
 
+_SAVING = 8  # torch sorts or gathers for each product, so kernels pay on this much less data
+
 
 class Sparse(Matrix):
+    @property
+    def _compiled(self) -> bool:
+        return _kernels.worthwhile(self.device, _SAVING)
+
     @abstractmethod
     def split(self, dense: Tensor) -> tuple[Tensor, Sparse]:
         """The dense columns of a :class:`Layout`, and the rows with zeros in their place."""
@@ -22,15 +29,8 @@ class Sparse(Matrix):
         """Of the rows that :meth:`split` leaves, as ``_kernels/pairs.py`` takes them."""
 
     @abstractmethod
-    def _pairs(self, weights: Tensor) -> Tensor:
-        """The weighted sum of each pair of entries, in one of its two orders."""
-
     def products(self, weights: Tensor) -> Tensor:
         """The Gram matrix of the rows that :meth:`split` leaves. Weights may be negative."""
-        pairs = self._pairs(weights)
-        out = pairs + pairs.T
-        out.diagonal().div_(2)
-        return out
 
     def gram(
         self, weights: Tensor, centre: Tensor, dtype: torch.dtype, rows: Tensor | None = None
@@ -47,5 +47,14 @@ class Sparse(Matrix):
         cross = rest.rmatmul(weighted.T).index_copy(1, dense, weighted @ numbers)
         out = rest.products(weights)
         out.index_copy_(0, dense, cross[1:]).index_copy_(1, dense, cross[1:].T)
+        if centre.is_cpu and not centre.any():
+            return out.to(dtype)
         half = cross[0] - weights.sum() / 2 * centre
         return out.addr_(half, centre, alpha=-1).addr_(centre, half, alpha=-1).to(dtype)
+
+
+def symmetric(pairs: Tensor) -> Tensor:
+    """From a matrix that has each pair in one of its two orders."""
+    out = pairs + pairs.T
+    out.diagonal().div_(2)
+    return out

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_reuse._kernels.coordinate import descend
 from torch_reuse._solver import tuning
+from torch_reuse._solver.nonsmooth.explicit import Kinks, minimise
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,12 @@ class LeastSquares:
         """``l2`` and ``l1`` have an entry a column, and one of the two is positive."""
         hessian = self.gram + np.diag(l2)
         if not l1.any():
-            return _solve(hessian, self.cross.T).T
+            hessian.flat[:: len(hessian) + 1] *= 1 + tuning.GRAM_JITTER
+            return np.linalg.solve(hessian, self.cross.T).T
         weights = start.copy()
-        for _ in range(tuning.GRAM_ROUNDS):
-            optimal = [_round(hessian, l1, *pair) for pair in zip(weights, self.cross, strict=True)]
-            if all(optimal) or not self.gap(weights, l2, l1) > tol * self.gain(weights, l2, l1):
-                break
+        far = np.full_like(l1, np.inf)
+        for w, slope in zip(weights, self.cross - weights @ hessian, strict=True):
+            minimise(hessian, Kinks(l1, -far, far), w, slope)
         return weights
 
     def gain(self, weights: np.ndarray, l2: np.ndarray, l1: np.ndarray) -> np.ndarray:
@@ -54,24 +54,3 @@ class LeastSquares:
         """About the error of :meth:`gain`, which cancelling columns magnify."""
         size = abs(weights) @ np.sqrt(abs(self.gram.diagonal()))
         return tuning.GRAM_ROUNDING * (size * (size + 2 * np.sqrt(abs(self.total)))).sum(-1)
-
-
-def _solve(hessian: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Overwrites the matrix."""
-    hessian.flat[:: len(hessian) + 1] *= 1 + tuning.GRAM_JITTER
-    return np.linalg.solve(hessian, right)
-
-
-def _round(hessian: np.ndarray, l1: np.ndarray, w: np.ndarray, cross: np.ndarray) -> bool:
-    """Sweeps, then a Newton step for their signs as far as the first weight that reaches zero.
-
-    Says whether that has met the conditions for the optimum.
-    """
-    descend(hessian, l1, w, cross - hessian @ w, tuning.GRAM_SWEEPS)
-    (support,) = w.nonzero()
-    now, rows, pull = w[support], hessian[support], l1[support]
-    step = _solve(rows[:, support], cross[support] - rows @ w - np.copysign(pull, now))
-    overshoot = np.where(pull > 0, -step / now, 0)
-    most = overshoot.max(initial=1)
-    w[support] = np.where(overshoot == most, 0, now + step / most)
-    return most == 1 and (abs(cross - hessian @ w) <= l1 * (1 + tuning.L1_SLACK)).all()

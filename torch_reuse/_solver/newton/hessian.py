@@ -1,75 +1,112 @@
-"""The Hessian of all rows as a metric, for problems with few enough columns to factor."""
+"""The Hessian of all rows as a metric."""
 
 from __future__ import annotations
 
-import math
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torch_reuse._objective.cache import LocalLoss
+from torch_reuse._data.matrices.gram import Border
 from torch_reuse._objective.linear import LinearObjective
-from torch_reuse._objective.second_order import block_shape
-from torch_reuse._solver.metric.curvature import Curvature
 from torch_reuse._solver.metric.metric import Metric
-from torch_reuse._solver.state import Iterate
+from torch_reuse._solver.newton.cost import newton_cost  # noqa: F401
+from torch_reuse._solver.newton.elimination import (
+    FLAT,
+    MOST_NULL_VALUES,
+    NULL,
+    Bordered,
+    Elimination,
+)
 
-# In units of rounding, for columns of unit length. QR leaves less than this of exact collinearity.
-_NULL = 256
-_FLAT = 1e-10  # a real slope along such a direction still gives a long step
 _INVOLVED = 1e-7  # a column with a smaller part in a null vector is there by rounding
-_LARGEST_BLOCK, _MOST_VALUES = 2048, 1 << 24  # the SVD takes seconds; the roots take 128 MiB
-# Beside a float32 product's operations: one of QR's, the SVD's for each cube, and one dual value's.
-_QR, _SVD, _DUAL = 8, 200, 5000
-_DEAREST = 1e13  # a minute or two on two cores
 
 
-def newton_cost(objective: LinearObjective, rows: int) -> float:
-    """Of gathering and factoring the Hessian, in operations. Infinite if that is out of reach."""
-    blocks, size = block_shape(objective)
-    entries = rows * objective.outputs
-    cost = entries * (2 * _QR * size**2 + _DUAL) + _SVD * blocks * size**3
-    fits = size <= _LARGEST_BLOCK and blocks * size**2 <= _MOST_VALUES
-    # Long data may cost more, so long as that is in proportion to its passes.
-    return cost if fits and (cost <= _DEAREST or size <= _LARGEST_BLOCK / 8) else math.inf
+class Hessian(Metric, ABC):
+    """Block by block, with the weight decay. Without the weights unless ``whole``.
 
+    Directions of no curvature count as having a little, so that the gradient's rounding is not
+    blown up into a step.
 
-class Hessian(Metric):
-    """``root.T @ root + diag(l2)``, block by block. Without the weights unless ``whole``.
-
-    Columns are scaled to unit length, and ``damping`` is a share of that. Directions of no
-    curvature count as having a little, so that the gradient's rounding is not blown up into a step.
+    Attributes:
+        norms: the square root of the diagonal.
     """
+
+    norms: Tensor
+
+    def __init__(self, objective: LinearObjective, blocks: int, whole: bool) -> None:
+        self._objective, self._blocks, self._whole = objective, blocks, whole
+
+    @staticmethod
+    def of(
+        objective: LinearObjective,
+        root: Tensor,
+        borders: Sequence[Border],
+        l2: Tensor,
+        whole: bool = True,
+    ) -> Hessian:
+        if borders:
+            return _BorderedHessian(objective, root, borders, l2)
+        return _DenseHessian(objective, root, l2, whole)
+
+    @abstractmethod
+    def flat(self) -> Tensor | None:
+        """How much of each coordinate lies along directions of no curvature, if that is known."""
+
+    @abstractmethod
+    def plus(self, diagonal: Tensor) -> Hessian: ...
+
+    def explicit(self) -> Tensor:
+        """The whole matrix, in the order of the parameters."""
+        if self._objective.outputs == 1:
+            return self._explicit_blocks()[0]
+        order = self._split(torch.arange(len(self.norms), device=self.norms.device))
+        order = order.flatten().argsort()
+        return torch.block_diag(*self._explicit_blocks())[order][:, order]
+
+    @abstractmethod
+    def _explicit_blocks(self) -> list[Tensor]: ...
+
+    def _split(self, vector: Tensor) -> Tensor:
+        if self._whole and self._objective.outputs == 1:
+            return vector[None]
+        weights, bias = self._objective.split(vector)
+        parts = [weights] * self._whole + ([] if bias is None else [bias[:, None]])
+        return torch.cat(parts, 1).reshape(self._blocks, -1)
+
+    def _join(self, blocks: Tensor | list[Tensor]) -> Tensor:
+        objective = self._objective
+        if self._whole and objective.outputs == 1:
+            return blocks[0]
+        rows = torch.stack([*blocks]).reshape(objective.outputs, -1)
+        none = objective.zeros(objective.outputs, objective.width)
+        return objective.join(rows[:, : objective.width] if self._whole else none, rows[:, -1])
+
+
+class _DenseHessian(Hessian):
+    """By the SVD of its root, whose columns are scaled to unit length."""
 
     def __init__(
         self,
         objective: LinearObjective,
         root: Tensor,
         l2: Tensor,
-        damping: float = 0.0,
-        whole: bool = True,
+        whole: bool,
         face: Tensor | None = None,
     ) -> None:
-        self._arguments = objective, root, l2, damping, whole
-        self._objective, self._whole, self._blocks = objective, whole, len(root)
+        super().__init__(objective, len(root), whole)
+        self._arguments = objective, root, l2, whole
         stacked = torch.cat([root, torch.diag_embed(self._split(l2).sqrt())], 1)
-        self._norms = torch.linalg.vector_norm(stacked, dim=1)
-        self._scale = self._norms.where(self._norms > 0, 1)
+        norms = torch.linalg.vector_norm(stacked, dim=1)
+        self.norms, self._scale = self._join(norms), norms.where(norms > 0, 1)
         self._face = 1 if face is None else self._split(face.to(l2))
         unit = torch.linalg.qr(stacked * (self._face / self._scale)[:, None], mode="r").R
         _, singular, self._axes = torch.linalg.svd(unit)
-        self._null = singular < _NULL * torch.finfo(root.dtype).eps
-        self._values = singular.square().masked_fill(self._null, _FLAT) + damping
-
-    def _split(self, vector: Tensor) -> Tensor:
-        weights, bias = self._objective.split(vector)
-        parts = [weights] * self._whole + ([] if bias is None else [bias[:, None]])
-        return torch.cat(parts, 1).reshape(self._blocks, -1)
-
-    def _join(self, blocks: Tensor) -> Tensor:
-        objective, rows = self._objective, blocks.reshape(self._objective.outputs, -1)
-        none = objective.zeros(objective.outputs, objective.width)
-        return objective.join(rows[:, : objective.width] if self._whole else none, rows[:, -1])
+        self._null = singular < NULL * torch.finfo(root.dtype).eps
+        self._values = singular.square().masked_fill(self._null, FLAT)
 
     def _apply(self, vector: Tensor, scale: Tensor, values: Tensor) -> Tensor:
         along = self._axes @ (self._split(vector) * scale)[:, :, None]
@@ -82,46 +119,93 @@ class Hessian(Metric):
         return self._apply(vector, self._face / self._scale, 1 / self._values)
 
     def restricted(self, free: Tensor) -> Metric:
-        return Hessian(*self._arguments, face=free)
+        return _DenseHessian(*self._arguments, face=free)
 
-    @property
-    def norms(self) -> Tensor:
-        """The square root of the diagonal."""
-        return self._join(self._norms)
+    def plus(self, diagonal: Tensor) -> Hessian:
+        objective, root, l2, whole = self._arguments
+        return _DenseHessian(objective, root, l2 + diagonal, whole)
+
+    def _explicit_blocks(self) -> list[Tensor]:
+        roots = self._values.sqrt()[:, :, None] * self._axes * self._scale[:, None]
+        return [*roots.mT @ roots]
 
     def flat(self) -> Tensor:
-        """How much of each coordinate lies along directions of no curvature."""
         return self._join((self._axes.square() * self._null[:, :, None]).sum(1).sqrt())
 
 
-class ExactCurvature(Curvature):
-    def __init__(self, local: LocalLoss, at: Iterate, l2: Tensor) -> None:
-        super().__init__(local, l2, build=0.0)  # every pass brings it
-        objective = local.cache.linear
-        assert at.root is not None and at.moments
-        self._objective, self._root, self.moments = objective, at.root, at.moments
-        self._diagonal, self.is_crude = objective.join(at.moments.spread, at.moments.total), False
+class _BorderedHessian(Hessian):
+    """Nothing is factored until it is needed: under L1, only faces ever are."""
 
-    def _metric(self, damping: float) -> Metric:
-        return Hessian(self._objective, self._root, self._l2, damping)
+    def __init__(
+        self, objective: LinearObjective, root: Tensor, borders: Sequence[Border], l2: Tensor
+    ) -> None:
+        super().__init__(objective, len(root), whole=True)
+        self._arguments = objective, root, borders, l2
+        self._matrices = [*map(Bordered, root, borders, self._split(l2))]
+        self.norms = self._join([matrix.squares.sqrt() for matrix in self._matrices])
+        self._free = torch.ones_like(l2, dtype=torch.bool)
+        self._latest: _BorderedHessian | None = None
 
-    def diagonal(self) -> Tensor:
-        return self._diagonal
+    @cached_property
+    def _factors(self) -> list[Elimination]:
+        return [*map(Elimination, self._matrices, self._split(self._free))]
+
+    def multiply(self, vector: Tensor) -> Tensor:
+        return self._join([*map(Bordered.multiply, self._matrices, self._split(vector))])
+
+    def solve(self, vector: Tensor) -> Tensor:
+        return self._join([*map(Elimination.solve, self._factors, self._split(vector))])
+
+    def restricted(self, free: Tensor) -> Metric:
+        if self._latest is None or not torch.equal(self._latest._free, free):
+            self._latest = None
+            self._latest = face = copy.copy(self)
+            face._free = free.clone()
+            vars(face).pop("_factors", None)
+        return self._latest
+
+    def plus(self, diagonal: Tensor) -> Hessian:
+        objective, root, borders, l2 = self._arguments
+        return _BorderedHessian(objective, root, borders, l2 + diagonal)
+
+    def _explicit_blocks(self) -> list[Tensor]:
+        return [matrix.explicit() for matrix in self._matrices]
+
+    def flat(self) -> Tensor | None:
+        shares = []
+        for matrix, factor in zip(self._matrices, self._factors, strict=True):
+            if factor.null is None:
+                return None
+            shares.append(factor.null.norm(dim=1).masked_fill(matrix.squares == 0, 1))
+        return self._join(shares)
 
 
-def null_space(design: Tensor) -> Tensor:
-    """Combinations of the design's columns that vanish, one a column, each using few of them."""
-    norms = torch.linalg.vector_norm(design, dim=0)
-    scale = norms.where(norms > 0, 1)
-    _, singular, axes = torch.linalg.svd(design / scale)
-    basis = axes[singular < _NULL * torch.finfo(design.dtype).eps].T
+def null_space(design: Tensor, borders: Sequence[Border]) -> Tensor:
+    """Combinations of the design's columns that vanish, one a column. No rows if out of reach."""
+    if not borders:
+        norms = torch.linalg.vector_norm(design, dim=0)
+        scale = norms.where(norms > 0, 1)
+        _, singular, axes = torch.linalg.svd(design / scale)
+        return _fewest_columns(axes[singular < NULL * torch.finfo(design.dtype).eps].T, scale)
+    matrix = Bordered(design, borders[0], design.new_zeros(len(borders[0].cross)))
+    basis = Elimination(matrix, torch.ones_like(matrix.sparse)).null
+    empty = (matrix.sparse & (matrix.squares == 0)).nonzero()
+    if basis is None or len(empty) * len(basis) > MOST_NULL_VALUES:
+        return design.new_zeros(0, 0)
+    alone = basis.new_zeros(len(basis), len(empty)).scatter_(0, empty.T, 1)
+    return torch.cat([_fewest_columns(basis, matrix.scale), alone], 1)
+
+
+def _fewest_columns(basis: Tensor, scale: Tensor) -> Tensor:
+    """The same span, by vectors that each use few columns. ``basis`` is in units of ``scale``."""
     if basis.shape[1] == 0:
         return basis
     # Elimination parts unrelated groups of columns, whose scales may differ by many digits.
-    order, lower, _ = torch.linalg.lu(basis)
-    sparse = order @ torch.linalg.solve_triangular(
-        lower[: basis.shape[1]], lower, upper=False, left=False
-    )
+    pivots = torch.linalg.lu_factor(basis).pivots.tolist()
+    order = list(range(len(basis)))
+    for place, pivot in enumerate(pivots):
+        order[place], order[pivot - 1] = order[pivot - 1], order[place]
+    sparse = torch.linalg.solve(basis[order[: len(pivots)]], basis, left=False)
     combinations = sparse.where(sparse.abs() > _INVOLVED, 0) / scale[:, None]
     return combinations / torch.linalg.vector_norm(combinations, dim=0)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.metric.metric import Metric
+from torch_reuse._solver.newton.hessian import Hessian
 from torch_reuse._solver.nonsmooth.active_set import Model, Position, active_set
 from torch_reuse._solver.steps.krylov import Operator, conjugate_gradients
 
@@ -81,10 +82,13 @@ class _ProjectedNewton:
         model, penalty = self.model, self.model.penalty
         face = penalty.face(at.point, torch.zeros_like(at.point))
         assert face is not None
+        metric, bend = model.metric, penalty.bend(at.point)
+        if isinstance(metric, Hessian) and bend is not None:  # it may be all that a face has
+            metric = metric.plus(bend)
         direction = conjugate_gradients(
             lambda vector: (model.hvp(vector) + penalty.hvp(at.point, vector)) * face,
             -penalty.least_subgradient(at.point, at.gradient) * face,
-            model.metric.restricted(face).solve,
+            metric.restricted(face).solve,
             _CG_STEPS,
             model.negligible**2,
         )[0]

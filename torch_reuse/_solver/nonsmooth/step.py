@@ -14,12 +14,14 @@ import torch
 from torch import Tensor
 
 from torch_reuse import _kernels
+from torch_reuse._data.devices import transfer
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._penalties.nonsmooth import ElasticNet
 from torch_reuse._solver.newton.hessian import Hessian
 from torch_reuse._solver.nonsmooth import written
-from torch_reuse._solver.nonsmooth.active_set import Model, Position, active_set
+from torch_reuse._solver.nonsmooth.active_set import Model, Position
 from torch_reuse._solver.nonsmooth.composite import composite_step
+from torch_reuse._solver.nonsmooth.explicit import Kinks, minimise
 from torch_reuse._solver.nonsmooth.working_set import coordinate_descent
 from torch_reuse._solver.steps.krylov import Operator
 from torch_reuse._solver.steps.lbfgs import Pairs
@@ -27,6 +29,8 @@ from torch_reuse._solver.sub_problem import SubProblem
 
 _GOOD_GUESS = 1e-2  # of its gain, for the most that the metric may say is left
 _NEGLIGIBLE = 1e-2  # of the gain, for a round on an explicit matrix
+_ROUNDING = 1e-14  # of the gain, for an error that not even a flat direction makes matter
+_LARGEST_EXPLICIT = 1024  # beyond it, elimination factors a face faster than Cholesky alone
 _FEWEST_ROWS = 5  # a parameter, for the cache's Hessian to be better than the metric
 _PROX_PER_ERROR, _LEAST_PROX = 0.03, 1e-4  # the metric's weight beside it
 _FRESH_PAIRS = 5  # older ones saw other faces and another curvature, and saved no passes
@@ -49,6 +53,8 @@ def nonsmooth_step(problem: SubProblem, pairs: Pairs | None) -> tuple[Tensor, fl
             if not problem.view.cache.whole:
                 problem = _within(problem, _reach_by_column(problem, objective))
             guess = _by_explicit_matrix(problem, pairs)
+        elif isinstance(problem.metric, Hessian) and objective.size <= _LARGEST_EXPLICIT:
+            guess = _by_explicit_matrix(problem, pairs)
         elif (parts := problem.metric.diagonal_and_factor()) is not None:
             if objective.loss.classifies:
                 problem = _within(problem, _common_reach(problem, objective, parts[0]))
@@ -56,6 +62,11 @@ def nonsmooth_step(problem: SubProblem, pairs: Pairs | None) -> tuple[Tensor, fl
     anchor, metric, point = problem.anchor, problem.metric, None
     if guess is not None and 0 < (gain := guess.at.gain) < math.inf:
         point = guess.at.point
+        if (
+            isinstance(metric, Hessian)
+            and (guess.error / metric.norms).nan_to_num(0).square().sum() <= _ROUNDING * gain
+        ):
+            return point - anchor, gain
         face = problem.penalty.face(point, guess.error)
         assert face is not None
         if float(guess.error @ metric.restricted(face).solve(guess.error)) <= _GOOD_GUESS * gain:
@@ -88,27 +99,28 @@ def _by_explicit_matrix(problem: SubProblem, pairs: Pairs | None) -> _Guess | No
     metric, penalty, cache = problem.metric, problem.penalty, problem.view.cache
     if problem.cache_weight and cache.rows > written.affordable_rows(cache.objective):
         return None
-    axes = torch.ones_like(problem.anchor).diag()
-    one_by_one = isinstance(metric, Hessian)
-    matrix = torch.stack([*map(metric.multiply, axes)]) if one_by_one else metric.multiply(axes)
-    matrix = problem.prox * matrix
+    assert isinstance(penalty, ElasticNet)
+    if isinstance(metric, Hessian):
+        matrix = metric.explicit().mul_(problem.prox)
+    else:
+        matrix = problem.prox * metric.multiply(torch.ones_like(penalty.l2).diag())
     if problem.cache_weight:
         cached = written.cache_hessian(problem.view.at(problem.anchor)) + penalty.l2.diag()
         matrix += problem.cache_weight * cached
     if pairs is not None:
         gained, lost = pairs.update(lambda steps: steps @ matrix)
         matrix = matrix + gained.T @ gained - lost.T @ lost
-    matrix = (matrix + matrix.T) / 2
-    if not (matrix.isfinite().all() & (matrix.diagonal() > 0).all()):
+    if not (matrix.sum().isfinite() & (matrix.diagonal() > 0).all()):
         return None
-    start = Position(problem.anchor, problem.gradient, 0.0)
-    model = Model(matrix.mv, written.ExplicitMetric(matrix), penalty, _NEGLIGIBLE)
-    found = active_set(model, start)
+    vectors = torch.stack([problem.anchor, -problem.gradient, penalty.slopes, *penalty.bounds])
+    point, slope, *kinks = on_host = vectors.cpu().double().numpy()
+    minimise(matrix.cpu().double().contiguous().numpy(), Kinks(*kinks), point, slope, _NEGLIGIBLE)
+    found, believed = transfer(torch.from_numpy(on_host[:2]).to(vectors.dtype), vectors.device)
     # The entries lose digits to the columns' means, which products keep.
-    checking = replace(model, hvp=_product(problem, pairs))
-    at = checking.move(start, found.point - start.point, found.point)
-    true, believed = (penalty.least_subgradient(at.point, one.gradient) for one in (at, found))
-    return _Guess(at, true - believed)
+    model = Model(_product(problem, pairs), metric, penalty, 0.0)
+    at = model.move(Position(problem.anchor, problem.gradient, 0.0), found - problem.anchor, found)
+    true, expected = (penalty.least_subgradient(found, one) for one in (at.gradient, -believed))
+    return _Guess(at, true - expected)
 
 
 def _within(problem: SubProblem, reach: Tensor) -> SubProblem:

@@ -10,8 +10,6 @@ from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.objective import Objective
-from torch_reuse._solver.metric.factors import Cholesky
-from torch_reuse._solver.metric.metric import FlatMetric, Metric
 
 _MOST_PARAMETERS = 512  # a factorisation then takes about as long as a product with the cache
 _MOST_OPERATIONS = 2e9  # for the cache's Hessian: some tens of milliseconds
@@ -45,14 +43,3 @@ def cache_hessian(local: LocalLoss) -> Tensor:
     assert softmax is not None
     order = objective.by_output(torch.arange(objective.size, device=x.device)).flatten().argsort()
     return cache.scale * softmax.hessian().of_weights(x)[order][:, order]
-
-
-class ExplicitMetric(Metric):
-    """It only has to ``solve`` once restricted, so nothing is factored until then."""
-
-    def __init__(self, matrix: Tensor) -> None:
-        self._matrix = matrix
-
-    def restricted(self, free: Tensor) -> Metric:
-        kept = self._matrix * (free[:, None] & free)
-        return FlatMetric(Cholesky(kept, (~free).to(kept.dtype)), free)

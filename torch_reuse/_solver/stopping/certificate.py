@@ -74,13 +74,12 @@ class Certifier:
         return self._charge(best.point, slope, abs(best.value))
 
     def start(
-        self, state: State, target: float, whole: bool = False
+        self, state: State, target: float, whole: bool = False, hessian: Hessian | None = None
     ) -> tuple[State, Outcome | None]:
-        """The step is in all parameters if ``whole``, or if the best point has their Hessian."""
+        """The step is in all parameters if ``whole``, or if given the best point's ``hessian``."""
         best = state.incumbent
-        if best.root is not None:
-            loss_gradient = best.gradient - self.penalty.l2 * best.point
-            return self._take_step(state, Newton(), loss_gradient, best.root, target)
+        if hessian is not None:
+            return self._take_step(state, Newton(), best.gradient, hessian, target)
         if whole:
             return self._request(state, Newton()), None
         step = None if self.objective.has_bias else torch.zeros_like(best.point)
@@ -95,7 +94,10 @@ class Certifier:
         if not math.isfinite(found.gap + float(found.gradient.sum())):
             return state, Outcome()
         if found.root is not None:
-            return self._take_step(state, newton, found.gradient, found.root, target)
+            l2 = self.penalty.l2
+            hessian = Hessian.of(self.objective, found.root, found.borders, l2, newton.whole)
+            gradient = found.gradient + l2 * state.incumbent.point
+            return self._take_step(state, newton, gradient, hessian, target)
         if newton.step is None or len(newton.earlier) == tuning.MOST_ROUNDS:
             return state, Outcome()
         # A sum that saturated rows still dominate would hide the others in its rounding.
@@ -107,11 +109,9 @@ class Certifier:
         return state, Outcome(bound)
 
     def _take_step(
-        self, state: State, newton: Newton, loss_gradient: Tensor, root: Tensor, target: float
+        self, state: State, newton: Newton, gradient: Tensor, hessian: Hessian, target: float
     ) -> tuple[State, Outcome | None]:
         point, penalty = state.incumbent.point, self.penalty
-        hessian = Hessian(self.objective, root, penalty.l2, whole=newton.whole)
-        gradient = loss_gradient + penalty.l2 * point
         if penalty.smooth or not newton.whole:
             step = -hessian.solve(gradient)
             decrease = -float(gradient @ step) / 2
@@ -124,7 +124,8 @@ class Certifier:
         # The rounding of the step, and of the predictors, is carried into every sum.
         norms = hessian.norms
         sizes = norms * float(norms @ (point.abs() + step.abs()))
-        flat = hessian.flat() if newton.whole else None
+        free = newton.whole and self.objective.split(penalty.free)[0].any()
+        flat = hessian.flat() if free else None
         state = state.remembering(sizes=sizes, flat=flat)
         return self._request(state, replace(newton, step=step)), None
 

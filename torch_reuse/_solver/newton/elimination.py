@@ -1,0 +1,178 @@
+"""Solves with a Hessian of sparse and dense columns, by block elimination.
+
+The levels of one category never meet in a row, so their block is diagonal and goes first. The dense
+columns are made orthonormal by their root, so that their conditioning is not squared. Cholesky
+factors what is left, which is the Schur complement.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_reuse._data.devices import transfer
+from torch_reuse._data.matrices.gram import Border
+from torch_reuse._solver.steps.krylov import conjugate_gradients
+
+# In units of rounding, for columns of unit length. QR leaves less than this of exact collinearity.
+NULL = 256
+FLAT = 1e-10  # a real slope along such a direction still gives a long step
+_NULL_PRODUCTS = 1e-12  # what sums of products leave of it
+_MOST_FACTORED = 3000  # columns; Cholesky then takes some tenths of a second
+_MOST_STEPS, _REDUCTION = 1000, 1e-20  # of conjugate gradients; a certificate needs an exact step
+_PROBES, MOST_NULL_VALUES = 4, 1 << 23  # a basis of 64 MiB takes a second to orthogonalise
+
+
+class Bordered:
+    """One block of the Hessian: ``root.T @ root`` for the dense columns, its border, and ``l2``."""
+
+    def __init__(self, root: Tensor, border: Border, l2: Tensor) -> None:
+        self.border, self.products, self.l2 = border, border.matrix, l2
+        self.root = torch.cat([root, l2[border.dense].sqrt().diag()])
+        self.squares = (border.diagonal + l2).index_copy(0, border.dense, self.root.square().sum(0))
+        self.scale = self.squares.where(self.squares > 0, 1).sqrt()
+        self.sparse = torch.ones_like(l2, dtype=torch.bool).index_fill_(0, border.dense, False)
+        self.run = border.longest_diagonal_block()
+        self._added = l2 * self.sparse + FLAT * (self.squares == 0)
+        self._added += _NULL_PRODUCTS * self.squares * self.sparse
+
+    def multiply(self, vector: Tensor) -> Tensor:
+        border, dense = self.border, vector[self.border.dense]
+        product = self.products.matmul(vector[None])[:, 0].addmv(border.cross, dense)
+        product[border.dense] = vector @ border.cross + self.root @ dense @ self.root
+        return product.addcmul_(self._added, vector)
+
+    def explicit(self) -> Tensor:
+        dense, out = self.border.dense, self.products.dense(self.l2.dtype).clone()
+        columns = self.border.cross.index_copy(0, dense, self.root.T @ self.root)
+        out.index_copy_(1, dense, columns).index_copy_(0, dense, columns.T)
+        out.diagonal().add_(self._added)
+        return out
+
+
+class Elimination:
+    """For the coordinates that are ``free``. Vectors are rows.
+
+    If too many columns are left to factor, it factors the dense ones alone, to precondition
+    conjugate gradients.
+    """
+
+    def __init__(self, matrix: Bordered, free: Tensor) -> None:
+        self._matrix, self._free, border, squares = matrix, free, matrix.border, matrix.squares
+        alone = squares == 0
+        alone[matrix.run] = True
+        self._inverse = (free & matrix.sparse & alone) / squares.where(squares > 0, FLAT)
+        rest = free & matrix.sparse & ~alone
+        self._unfactored = rest / matrix.scale**2 if rest.sum() > _MOST_FACTORED else None
+        self._rest = rest.nonzero()[: None if self._unfactored is None else 0, 0]
+        self._beside = matrix.products.take_columns(self._rest) if len(self._rest) else None
+
+        kept = free[border.dense]
+        self._dense = border.dense[kept]
+        scale = matrix.scale[self._dense]
+        _, singular, axes = torch.linalg.svd(matrix.root[:, kept] / scale, full_matrices=False)
+        real = singular >= NULL * torch.finfo(scale.dtype).eps
+        self._basis = axes / singular.where(real, 1)[:, None] / scale
+        self._cross = real[:, None] * self._basis @ border.cross[:, kept].T
+        self._unit = torch.cat([1 / matrix.scale[self._rest], torch.ones_like(scale)])
+        self._complement = self._schur_complement(real.to(scale).diag())
+        self._lower = jittered_cholesky(self._complement, FLAT)
+
+    def _schur_complement(self, of_dense: Tensor) -> Tensor:
+        """Scaled as if each column had unit length before the elimination."""
+        matrix, rest, count, inverse = self._matrix, self._rest, len(self._rest), self._inverse
+        out = inverse.new_empty(len(self._unit), len(self._unit))
+        out[count:] = torch.cat([self._cross[:, rest], of_dense], 1)
+        out[count:] -= self._pulled(self._cross * inverse)
+        out[:count, count:] = out[count:, :count].T
+        if self._beside is not None:
+            lost = self._beside[matrix.run].gram(
+                inverse[matrix.run], out.new_zeros(count), out.dtype
+            )
+            torch.sub(self._beside[rest].dense(out.dtype), lost, out=out[:count, :count])
+            out.diagonal()[:count] += matrix.l2[rest]
+        return out.mul_(self._unit).mul_(self._unit[:, None])
+
+    def _pulled(self, eliminated: Tensor) -> Tensor:
+        """The products of the remaining columns with a combination of the eliminated ones."""
+        dense = eliminated @ self._cross.T
+        if self._beside is None or not len(eliminated):
+            return dense if self._beside is None else dense.new_zeros(0, len(self._unit))
+        return torch.cat([self._beside.rmatmul(eliminated.T), dense], 1)
+
+    def _extended(self, reduced: Tensor) -> Tensor:
+        """All coordinates, if the eliminated ones follow the others."""
+        rest, dense = (reduced * self._unit).split([len(self._rest), len(self._dense)], 1)
+        pull = dense @ self._cross
+        out = -self._inverse * (
+            pull if self._beside is None else pull + self._beside.matmul(rest).T
+        )
+        return out.index_copy_(1, self._rest, rest).index_copy_(1, self._dense, dense @ self._basis)
+
+    def _reduced_solve(self, right: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self._lower, right.T, upper=False)
+        return torch.linalg.solve_triangular(self._lower.T, half, upper=True).T
+
+    def _factored_solve(self, vector: Tensor) -> Tensor:
+        eliminated = self._inverse * vector
+        right = torch.cat([vector[self._rest], self._basis @ vector[self._dense]])
+        right = (right - self._pulled(eliminated[None])) * self._unit
+        reduced = self._reduced_solve(right)
+        reduced += self._reduced_solve(right - reduced @ self._complement)  # undoes the jitter
+        return eliminated + self._extended(reduced)[0]
+
+    def solve(self, vector: Tensor) -> Tensor:
+        if (diagonal := self._unfactored) is None:
+            return self._factored_solve(vector)
+        return conjugate_gradients(
+            lambda direction: self._matrix.multiply(direction) * self._free,
+            vector * self._free,
+            lambda residual: self._factored_solve(residual).addcmul_(diagonal, residual),
+            _MOST_STEPS,
+            _REDUCTION,
+        )[0]
+
+    @cached_property
+    def null(self) -> Tensor | None:
+        """An orthonormal basis, in columns, of the directions of no curvature.
+
+        It is for columns of unit length, and leaves out the sparse ones that are all zeros. None
+        if it is out of reach. Inverse iteration finds it, with more probes until some are spare.
+        """
+        matrix, count = self._matrix, _PROBES
+        while self._unfactored is None and count * len(matrix.scale) <= MOST_NULL_VALUES:
+            fixed = torch.Generator().manual_seed(0)
+            probes = torch.randn(len(self._unit), count, generator=fixed, device="cpu")
+            probes = transfer(probes, self._unit.device).to(self._unit)
+            for _ in range(3):
+                probes = torch.linalg.qr(self._reduced_solve(probes.T).T).Q
+            values, mixtures = torch.linalg.eigh(probes.T @ self._complement @ probes)
+            if not len(values):
+                return values.new_zeros(len(matrix.scale), 0)
+            vectors = self._extended((probes @ mixtures).T) * matrix.scale
+            # Dense columns that nearly cancel magnify the rounding of their products with the rest.
+            sparse, dense = (
+                (vectors * part).norm(dim=1) for part in (matrix.sparse, ~matrix.sparse)
+            )
+            rounding = sparse * (
+                _NULL_PRODUCTS * sparse + NULL * torch.finfo(values.dtype).eps * dense
+            )
+            found = values <= rounding + _NULL_PRODUCTS
+            if not found.all() or count >= len(self._unit):
+                return torch.linalg.qr(vectors[found].T).Q
+            count *= 4
+        return None
+
+
+def jittered_cholesky(matrix: Tensor, jitter: float, scale: Tensor | float = 1.0) -> Tensor:
+    """Of a semi-definite matrix plus ``diag(jitter * scale)``, or more if rounding calls for it."""
+    diagonal = matrix.diagonal().clone()
+    while True:
+        matrix.diagonal().add_(jitter * scale)
+        lower, failed = torch.linalg.cholesky_ex(matrix.T)  # LAPACK's order, which spares a copy
+        matrix.diagonal().copy_(diagonal)
+        if jitter > 1 or not failed:
+            return lower
+        jitter *= 100
