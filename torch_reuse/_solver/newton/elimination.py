@@ -17,12 +17,18 @@ from torch_reuse._data.matrices.gram import Border
 from torch_reuse._solver.steps.krylov import conjugate_gradients
 
 # In units of rounding, for columns of unit length. QR leaves less than this of exact collinearity.
-NULL = 256
+_NULL = 256
 FLAT = 1e-10  # a real slope along such a direction still gives a long step
 _NULL_PRODUCTS = 1e-12  # what sums of products leave of it
 _MOST_FACTORED = 3000  # columns; Cholesky then takes some tenths of a second
 _MOST_STEPS, _REDUCTION = 1000, 1e-20  # of conjugate gradients; a certificate needs an exact step
 _PROBES, MOST_NULL_VALUES = 4, 1 << 23  # a basis of 64 MiB takes a second to orthogonalise
+
+
+def principal_axes(root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The singular values of unit columns, their axes in rows, and which are more than rounding."""
+    _, singular, axes = torch.linalg.svd(root, full_matrices=False)
+    return singular, axes, singular >= _NULL * torch.finfo(root.dtype).eps
 
 
 class Bordered:
@@ -35,18 +41,26 @@ class Bordered:
         self.scale = self.squares.where(self.squares > 0, 1).sqrt()
         self.sparse = torch.ones_like(l2, dtype=torch.bool).index_fill_(0, border.dense, False)
         self.run = border.longest_diagonal_block()
-        self._added = l2 * self.sparse + FLAT * (self.squares == 0)
-        self._added += _NULL_PRODUCTS * self.squares * self.sparse
+        self._added = self.sparse * (
+            l2 + FLAT * (self.squares == 0) + _NULL_PRODUCTS * self.squares
+        )
+
+    @cached_property
+    def _firm_root(self) -> Tensor:
+        """With a little curvature where there was none, or rounding would make a step endless."""
+        scale = self.scale[self.border.dense]
+        singular, axes, real = principal_axes(self.root / scale)
+        return singular.where(real, FLAT**0.5)[:, None] * axes * scale
 
     def multiply(self, vector: Tensor) -> Tensor:
         border, dense = self.border, vector[self.border.dense]
         product = self.products.matmul(vector[None])[:, 0].addmv(border.cross, dense)
-        product[border.dense] = vector @ border.cross + self.root @ dense @ self.root
+        product[border.dense] = vector @ border.cross + self._firm_root @ dense @ self._firm_root
         return product.addcmul_(self._added, vector)
 
     def explicit(self) -> Tensor:
         dense, out = self.border.dense, self.products.dense(self.l2.dtype).clone()
-        columns = self.border.cross.index_copy(0, dense, self.root.T @ self.root)
+        columns = self.border.cross.index_copy(0, dense, self._firm_root.T @ self._firm_root)
         out.index_copy_(1, dense, columns).index_copy_(0, dense, columns.T)
         out.diagonal().add_(self._added)
         return out
@@ -72,8 +86,7 @@ class Elimination:
         kept = free[border.dense]
         self._dense = border.dense[kept]
         scale = matrix.scale[self._dense]
-        _, singular, axes = torch.linalg.svd(matrix.root[:, kept] / scale, full_matrices=False)
-        real = singular >= NULL * torch.finfo(scale.dtype).eps
+        singular, axes, real = principal_axes(matrix.root[:, kept] / scale)
         self._basis = axes / singular.where(real, 1)[:, None] / scale
         self._cross = real[:, None] * self._basis @ border.cross[:, kept].T
         self._unit = torch.cat([1 / matrix.scale[self._rest], torch.ones_like(scale)])
@@ -157,7 +170,7 @@ class Elimination:
                 (vectors * part).norm(dim=1) for part in (matrix.sparse, ~matrix.sparse)
             )
             rounding = sparse * (
-                _NULL_PRODUCTS * sparse + NULL * torch.finfo(values.dtype).eps * dense
+                _NULL_PRODUCTS * sparse + _NULL * torch.finfo(values.dtype).eps * dense
             )
             found = values <= rounding + _NULL_PRODUCTS
             if not found.all() or count >= len(self._unit):

@@ -17,9 +17,9 @@ from torch_reuse._solver.newton.cost import newton_cost  # noqa: F401
 from torch_reuse._solver.newton.elimination import (
     FLAT,
     MOST_NULL_VALUES,
-    NULL,
     Bordered,
     Elimination,
+    principal_axes,
 )
 
 _INVOLVED = 1e-7  # a column with a smaller part in a null vector is there by rounding
@@ -104,9 +104,8 @@ class _DenseHessian(Hessian):
         self.norms, self._scale = self._join(norms), norms.where(norms > 0, 1)
         self._face = 1 if face is None else self._split(face.to(l2))
         unit = torch.linalg.qr(stacked * (self._face / self._scale)[:, None], mode="r").R
-        _, singular, self._axes = torch.linalg.svd(unit)
-        self._null = singular < NULL * torch.finfo(root.dtype).eps
-        self._values = singular.square().masked_fill(self._null, FLAT)
+        singular, self._axes, real = principal_axes(unit)
+        self._null, self._values = ~real, singular.square().where(real, FLAT)
 
     def _apply(self, vector: Tensor, scale: Tensor, values: Tensor) -> Tensor:
         along = self._axes @ (self._split(vector) * scale)[:, :, None]
@@ -185,8 +184,8 @@ def null_space(design: Tensor, borders: Sequence[Border]) -> Tensor:
     if not borders:
         norms = torch.linalg.vector_norm(design, dim=0)
         scale = norms.where(norms > 0, 1)
-        _, singular, axes = torch.linalg.svd(design / scale)
-        return _fewest_columns(axes[singular < NULL * torch.finfo(design.dtype).eps].T, scale)
+        _, axes, real = principal_axes(design / scale)
+        return _fewest_columns(axes[~real].T, scale)
     matrix = Bordered(design, borders[0], design.new_zeros(len(borders[0].cross)))
     basis = Elimination(matrix, torch.ones_like(matrix.sparse)).null
     empty = (matrix.sparse & (matrix.squares == 0)).nonzero()

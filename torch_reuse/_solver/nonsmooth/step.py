@@ -48,7 +48,8 @@ def nonsmooth_step(problem: SubProblem, pairs: Pairs | None) -> tuple[Tensor, fl
     """The step from the anchor, and the decrease that it predicts."""
     objective, guess = problem.view.cache.linear, None
     if isinstance(problem.penalty, ElasticNet):
-        if written.is_small_softmax(objective):
+        on_table = isinstance(problem.metric, Hessian) and objective.layout is not None
+        if written.is_small_softmax(objective) and not on_table:
             problem, pairs = _following_the_cache(problem, pairs)
             if not problem.view.cache.whole:
                 problem = _within(problem, _reach_by_column(problem, objective))
