@@ -15,6 +15,8 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+_LARGE = 1 << 20  # values, which take longer to send than a message takes to start
+
 
 @functools.cache
 def _pause_before_exit() -> None:
@@ -153,17 +155,25 @@ class Ranks:
         return message[0]
 
     def add_up(self, work: Callable[[], None], sums: list[Tensor]) -> None:
-        """Run ``work``, which fills ``sums``, and total them over the ranks in one all-reduce."""
+        """Run ``work``, which fills ``sums``, and total them over the ranks .
+
+        The small ones share one all-reduce. Large ones go alone, in place and in their own dtype.
+        """
         if self.count == 1:
             return work()
         self._check_device(sums[0].device)
         outcome, error = self._attempt(work)
         failed = sums[0].new_full((1,), error is not None)
-        packed = torch.cat([failed, *(part.reshape(-1) for part in sums)])
+        large = [part for part in sums if part.numel() >= _LARGE and part.is_contiguous()]
+        small = [part for part in sums if not any(part is one for one in large)]
+        packed = torch.cat([failed, *(part.reshape(-1) for part in small)])
         with self._talking():
             dist.all_reduce(packed, group=self.group)
         if packed[0] > 0:
             self._exchange("sums", outcome, error)
-        for part, total in zip(sums, packed[1:].split([p.numel() for p in sums]), strict=True):
+        for part, total in zip(small, packed[1:].split([p.numel() for p in small]), strict=True):
             part.copy_(total.view_as(part))
+        with self._talking():
+            for part in large:
+                dist.all_reduce(part, group=self.group)
         return None

@@ -51,7 +51,7 @@ def draw_by_score(scores: np.ndarray, count: int, random: np.random.Generator) -
     for start in range(0, len(scores), size):
         span = _priorities(scores[start : start + size], random)
         rows, priorities = (
-            np.append(rows, start + np.arange(len(span))),
+            np.append(rows, start + np.arange(len(span), dtype=np.int64)),
             np.append(priorities, span),
         )
         if len(rows) > count + 1:
@@ -99,7 +99,7 @@ class Reservoir:
     def add(self, batch: Batch, scores: np.ndarray | None) -> None:
         rows = row_count(batch)
         scores = np.ones(rows) if scores is None else scores
-        positions = np.arange(self._seen, self._seen + rows)
+        positions = np.arange(self._seen, self._seen + rows, dtype=np.int64)
         self._seen += rows
         self._keep(batch, np.stack([_priorities(scores, self._random), scores, positions], axis=1))
         if self._held > 1.5 * self._capacity + 1:

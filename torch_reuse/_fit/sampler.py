@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable
+from itertools import accumulate, pairwise
 from typing import Literal
 
 import numpy as np
@@ -40,9 +41,11 @@ def automatic_size(rows: int, width: int, most: float) -> int:
 
 def _shares(total: int, sizes: list[int]) -> list[int]:
     """Each rank's part of the cache: one row if it has any, and the rest in proportion."""
-    least = np.minimum(sizes, 1)
-    rest, spare = np.cumsum([0, *(sizes - least)]), max(total - least.sum(), 0)
-    return (least + np.diff(rest * spare // max(rest[-1], 1))).tolist()
+    # In Python's integers, since NumPy's may have only 32 bits.
+    least = [min(size, 1) for size in sizes]
+    rest, spare = [0, *accumulate(max(size - 1, 0) for size in sizes)], max(total - sum(least), 0)
+    edges = pairwise(rows * spare // max(rest[-1], 1) for rows in rest)
+    return [one + last - first for one, (first, last) in zip(least, edges, strict=True)]
 
 
 class RowSampler:
