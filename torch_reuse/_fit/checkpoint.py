@@ -39,6 +39,11 @@ def identity(fit: Fit, parameters: list[torch.Tensor]) -> dict[str, Any]:
     }
 
 
+def _solver_options(fit: Fit) -> list[Any]:
+    """Those that shape a solver's state, so that under others it must start again."""
+    return [fit.settings.acceleration, fit.settings.inner_steps]
+
+
 def save(fit: Fit) -> dict[str, Any] | None:
     if fit.report is None or fit.layout != fit.present_layout():
         return None
@@ -56,6 +61,7 @@ def save(fit: Fit) -> dict[str, Any] | None:
             "checksum": fit.checksum,
             "strengths": fit.strengths,
             "tol": float(fit.settings.tol),
+            "solver_options": _solver_options(fit),
             "held": fit.held,
             "report": fit.report,
             "solver": state and state.with_grams(None),
@@ -157,10 +163,17 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     )
     reopened = report.status is not Status.RUNNING and stricter
     fit.report = replace(report, status=Status.RUNNING, certified=False) if reopened else report
-    fit.abandoned = reopened or not has_solver
+    # Earlier releases did not store them, but gathered blocks show that there were no inner steps.
+    implied = [fit.settings.acceleration, None] if _gathers(saved) else _solver_options(fit)
+    alike = ranks.lead(lambda: saved.get("solver_options", implied) == _solver_options(fit))
+    fit.abandoned = reopened or not has_solver or (fit.running and not alike)
     if not fit.abandoned:
         _gather_again(fit, saved.get("gather"))
     fit.layout, fit.checksum = fit.present_layout(), checksum
+
+
+def _gathers(saved: dict[str, Any]) -> bool:
+    return bool(((saved["solver"] or {}).get("metric") or {}).get("gathers"))
 
 
 def _gather_again(fit: Fit, gather: Any) -> None:
