@@ -88,10 +88,10 @@ class Reference:
         (n, d), outputs = self.A.shape, h.shape[1]
         gram = 30 * self.A.nnz**2 / n if self.sparse else n * d * d
         if outputs * (gram + d**3 / 3 + 1e7) > _FACTORING:
-            total = h.sum(0) + extra[-1] + 1e-300
+            total = h.sum(0) + extra[-1]
             mean = self.A.T @ h / total * free
             squares, mean[-1] = self.squares.T @ h, 0
-            diagonal = np.maximum(squares - total * mean**2, 1e-12 * squares) + extra + 1e-100
+            diagonal = np.maximum(squares - total * mean**2, 0) + extra
 
             def solve(right):
                 step = (right - mean * right[-1]) / diagonal * free
@@ -104,7 +104,7 @@ class Reference:
             roots = np.sqrt(h[:, [k]])
             rows = self.A.multiply(roots).tocsr() if self.sparse else self.A * roots
             block = (rows.T @ rows).toarray() if self.sparse else rows.T @ rows
-            block += np.diag(extra[:, k] + 1e-11 * block.diagonal() + 1e-100)
+            block += np.diag(extra[:, k])
             factors.append(scipy.linalg.cho_factor(block[np.ix_(free[:, k], free[:, k])]))
 
         def solve(right):
@@ -122,19 +122,23 @@ class Reference:
         norms = np.sqrt(self._by_group(point**2))
         norms = np.where(norms > 0, norms, np.inf)
         bend, unit = self.l1 / norms * (self.groups is not None), point / norms
+        # Along collinear columns, rounding would otherwise grow into a step, and pass for a gain.
+        decay = self.l2 + 1e-11 * (self.squares.T @ h) + 1e-100
 
         def multiply(v):
             move = self.A @ v
             bent = h * move if p is None else self.share * p * (move - (p * move).sum(1)[:, None])
             across = v - unit * self._by_group(unit * v)
-            return (self.A.T @ bent + self.l2 * v + bend * across) * free
+            return (self.A.T @ bent + decay * v + bend * across) * free
 
-        solve = self._preconditioner(h, self.l2 + bend + 0 * point, free)
+        solve = self._preconditioner(h, decay + bend, free)
         step, residual, direction, size, gains = 0 * point, -slope, 0, np.inf, []
         stored = 5 * self.A.nnz if self.sparse else self.A.size
         for _ in range(int(np.clip(_PRODUCTS / (stored * (3 + h.shape[1])), 50, 500))):
             solved = solve(residual)
             before, size = size, self._by_part(residual * solved)
+            if (size <= 1e-6 * negligible).all():
+                break
             direction = solved + np.nan_to_num(size / before, posinf=0) * direction
             product = multiply(direction)
             curvature = self._by_part(direction * product)

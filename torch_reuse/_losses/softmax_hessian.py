@@ -61,6 +61,11 @@ class SoftmaxHessian:
         """Minus the entries off the diagonal, summed over the rows."""
         return ((self.mass * self.p).T @ self.p).fill_diagonal_(0)
 
+    def confusions_times(self, vectors: Tensor) -> Tensor:
+        """``confusions() @ vectors``, without a matrix of classes by classes."""
+        expected = self.mass * self.p
+        return expected.T @ (self.p @ vectors) - (expected * self.p).sum(0)[:, None] * vectors
+
     def total(self) -> Tensor:
         """The sum over the rows."""
         return laplacian(self.confusions())

@@ -14,11 +14,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_reuse._objective.cache import Cache
+from torch_reuse._objective.far_rows import as_rows
 from torch_reuse._objective.objective import Objective
 from torch_reuse._objective.passes import MOMENTS, Evaluation
 from torch_reuse._penalties.penalty import Penalty
@@ -26,6 +28,7 @@ from torch_reuse._solver.baseline import Baseline
 from torch_reuse._solver.metric.proximal import ProximalTerm
 from torch_reuse._solver.solver import Report, Solver
 from torch_reuse._solver.state import Iterate, Purpose, State
+from torch_reuse._solver.steps import far_rows
 from torch_reuse._solver.steps.acceptance import Acceptance, is_better
 from torch_reuse._solver.steps.extrapolation import Extrapolation
 from torch_reuse._solver.steps.svrg import SVRG
@@ -49,20 +52,35 @@ class APP(Solver[State]):
     _views: Memo[CacheView] = field(default_factory=Memo)
 
     def view(self, state: State, cache: Cache) -> CacheView:
-        return self._views.get(CacheView, cache, state.request.precise)
+        return self._views.get(CacheView, cache, state.request.precise, state.request.reach)
 
     def step(self, state: State, evaluation: Evaluation, cache: Cache) -> State:
-        view, previous = self.view(state, cache), state.best
-        trial = Iterate.of(state.request.point, evaluation, self.penalty)
+        table, far = evaluation.far_rows, None
+        if table is not None and len(table):
+            rows = as_rows(table, cache.batch)
+            far = Cache(self.objective, [rows], 1 / evaluation.divisor)
+        elif state.request.reach is not None:  # there are none, or too many
+            state = state.reaching(None)
+        state = self._step(state, evaluation, self.view(state, cache), far)
+        return state.reaching(None) if state.gives_way else state
+
+    def _step(
+        self, state: State, evaluation: Evaluation, view: CacheView, far: Cache | None
+    ) -> State:
+        previous = state.best
+        trial = Iterate.of(state.request.point, evaluation, self.penalty, far)
         state = self._record(state, trial, evaluation, view)
         if state.purpose == "certify" and evaluation.second_order:
             state, stopped = self.stopping.review(state, evaluation.second_order, view)
-            return state if stopped else self._solve(state, state.incumbent, view)
+            return state if stopped else self._solve(state, state.incumbent, view, far)
         if (start := self.acceptance.better_start(state, view)) is not None:
             return self._request(replace(state, metric=None), start, view, "jump")
 
         anchor = self.acceptance.anchor(state, trial)
         if previous is None or state.purpose != "step":
+            if (reach := self.metric.reach(state, view)) is not None:
+                state = replace(state.reaching(reach), metric=None)
+                return self._request(state, anchor.point, view, "repeat")
             if not anchor.is_finite:
                 return self.stopping.on_overflow(state)
             history = self.extrapolation.start(anchor.point)
@@ -74,13 +92,19 @@ class APP(Solver[State]):
             state, shorter = self.acceptance.retreat(state, trial, view)
             if shorter is not None:
                 return self._try(state, shorter, view)
-        return self._solve(state, anchor, view)
+        return self._solve(state, anchor, view, far)
 
-    def _solve(self, state: State, anchor: Iterate, view: CacheView) -> State:
+    def _solve(self, state: State, anchor: Iterate, view: CacheView, far: Cache | None) -> State:
         """One SVRG epoch on the sub-problem. After its last, perturb and extrapolate."""
         centre = self.extrapolation.centre(state, anchor)
         problem = self.metric.sub_problem(state, anchor, centre, view)
-        step, decrease = self.extrapolation.solve(state, problem, self.inner)
+        solve = partial(self.extrapolation.solve, state, inner=self.inner)
+        if far is None:
+            step, decrease = solve(problem)
+        else:
+            local, pairs = far.at(anchor.point), state.history.pairs
+            step, decrease, far_gradient = far_rows.solve(problem, local, pairs, solve)
+            state = replace(state, far_gradient=far_gradient)
         state, stopped = self.stopping.check(state, anchor, decrease, view)
         if stopped:
             return state
@@ -137,6 +161,9 @@ class APP(Solver[State]):
         baseline = baseline.observe(evaluation, best.value)
         # The same point may come out a little higher in other arithmetic.
         ceiling = max(state.ceiling, trial.value) if state.purpose == "repeat" else state.ceiling
+        if best is trial and state.best is not None and state.purpose != "repeat":
+            fall = -state.best.change(trial, self.penalty)
+            state = replace(state, record=state.record.fallen(fall))
         return replace(
             state, best=best, baseline=baseline, ceiling=ceiling, passes=state.passes + 1
         )

@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.matrices.gram import Border
+from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.passes import Evaluation, Grams, Moments
 from torch_reuse._penalties.penalty import Penalty
+from torch_reuse._solver import tuning
 from torch_reuse._solver.baseline import Baseline
 from torch_reuse._solver.solver import SolverState
 from torch_reuse._solver.steps.lbfgs import Pairs
+from torch_reuse._solver.stopping.record import Record
 
 # The requested point is the best one again, a better start, the end of a step, or a certificate's.
 Purpose = Literal["repeat", "jump", "step", "certify"]
@@ -26,6 +29,7 @@ class Iterate:
 
     ``root``, ``design`` and ``borders`` are those of :class:`SecondOrder`, if they were gathered.
     ``slope`` and ``bound`` are those of :meth:`Penalty.measure`.
+    ``far_loss`` and ``far_gradient`` are the share of the far-out rows that the pass set aside.
     """
 
     point: Tensor
@@ -39,9 +43,13 @@ class Iterate:
     bound: float | None = None
     grams: Grams | None = None
     borders: tuple[Border, ...] = ()
+    far_loss: float = 0.0
+    far_gradient: Tensor | None = None
 
     @staticmethod
-    def of(point: Tensor, evaluation: Evaluation, penalty: Penalty) -> Iterate:
+    def of(
+        point: Tensor, evaluation: Evaluation, penalty: Penalty, far: Cache | None = None
+    ) -> Iterate:
         found = evaluation.second_order
         gradient = (evaluation if found is None else found).gradient.addcmul(penalty.l2, point)
         value, slope, bound = penalty.measure(point, gradient)
@@ -49,7 +57,28 @@ class Iterate:
         roots = (None, None) if found is None else (found.root, found.design)
         value += evaluation.loss
         moments, rest = evaluation.moments, (evaluation.grams, found.borders if found else ())
-        return Iterate(point, value, gradient, rounding, moments, *roots, slope, bound, *rest)
+        whole = Iterate(point, value, gradient, rounding, moments, *roots, slope, bound, *rest)
+        if far is None:
+            return whole
+        local = far.at(point)
+        return replace(whole, far_loss=local.value, far_gradient=local.gradient)
+
+    @property
+    def modelled_gradient(self) -> Tensor:
+        """That of the part which steps take for a parabola: all but kinks and far-out rows."""
+        return self.gradient if self.far_gradient is None else self.gradient - self.far_gradient
+
+    def unmodelled_change(self, to: Iterate, penalty: Penalty) -> float:
+        """In the other part."""
+        return penalty.change(self.point, to.point - self.point) + to.far_loss - self.far_loss
+
+    def change(self, to: Iterate, penalty: Penalty) -> float:
+        """In the objective. Where rounding hides it, the mean of the two gradients gives it."""
+        rounding = tuning.CLEARLY * (self.rounding + to.rounding)
+        if not abs(to.value - self.value) <= rounding < math.inf:
+            return to.value - self.value
+        mean = (self.modelled_gradient + to.modelled_gradient) / 2
+        return float(mean @ (to.point - self.point)) + self.unmodelled_change(to, penalty)
 
     @property
     def is_finite(self) -> bool:
@@ -130,6 +159,9 @@ class State(SolverState):
         ceiling: the objective at the start, which rounding must not creep above.
         failures: rejected steps since the last accepted one.
         epoch: SVRG epochs done on the present sub-problem.
+        searched: whether a pass has looked for far-out rows.
+        far_gradient: what theirs will be after the planned step, if any are set aside.
+        record: how well the gap has been estimated so far.
     """
 
     purpose: Purpose = "repeat"
@@ -143,10 +175,18 @@ class State(SolverState):
     metric: MetricState | None = None
     history: History = History()
     stopping: StoppingState = StoppingState()
+    searched: bool = False
+    far_gradient: Tensor | None = None
+    record: Record = Record()
 
     def remembering(self, **changes: Any) -> State:
         """With changes to ``stopping``."""
         return replace(self, stopping=replace(self.stopping, **changes))
+
+    def reaching(self, reach: Tensor | None) -> State:
+        """With passes that set aside the rows beyond ``reach``, or none."""
+        request = replace(self.request, reach=reach)
+        return replace(self, request=request, searched=True, far_gradient=None)
 
     @property
     def gathered(self) -> Grams | None:

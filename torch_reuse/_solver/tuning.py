@@ -39,6 +39,15 @@ BACKTRACK, FAILURES_A_DECADE = 0.1, 4
 MOST_TRIALS = 60  # of a search on the cache; enough to cross float64's range
 MOST_SHRINKS, SHRINK_GAIN = 20, 0.8  # tenfold, of a network's start, while the loss falls this much
 
+# --- Far-out rows.
+USUAL_ROWS, USUAL_VALUES = 128, 1 << 17  # the cached ones that say what is usual in each column
+FEWEST_ROWS_TO_SET_ASIDE = 256  # among fewer, an ordinary row may hold most of a column
+WALL_GRID = 32  # lengths that one call tries, since calls cost more than the arithmetic
+LEVEL_WALL = 1e-3  # a move of the predictors that leaves their curvature as it is
+THICK_WALL = 0.1  # predictors with a larger rounding error keep that far from a wall
+MOST_WALL_STEPS = 200  # down an exponential, each moves a predictor by about 1
+MOST_WALL_FACES = 4
+
 # --- The bias-only baseline.
 BASELINE_ROWS, ROUGH_BASELINE = 1024, 1e-4  # its first guess, which passes then refine
 BASELINE_PRIOR = 0.1  # rows' worth of decay in that guess
@@ -52,8 +61,14 @@ COLLINEAR_PIVOT = 1e-5  # a float32 factor with a smaller pivot has lost most of
 FLOAT32_REACH = 1e3  # how far below the objective's rounding float32 gradients still lead
 FEWEST_ROWS_TO_SHIFT = 16  # fewer cached rows may all be outliers
 
+# --- The record of the first estimate of the gap.
+RECORD_LENGTH, RECENT = 40, 1e3  # steps; and times the present estimate, for one to be like it
+# With no record it may be this many times too low. It is believed once it has fallen by the second.
+UNPROVEN, PROVING_FALL = 30, 1e4
+
 # --- The second estimate of the gap.
-CHECKING_STEPS = 100  # of conjugate gradients
+CHECKING_STEPS, MOST_CHECKING_STEPS = 100, 400  # of conjugate gradients
+USUAL_OPTIMISM = 2  # of the first estimate; beyond it, those steps grow in proportion
 CHECKING_RESIDUAL = 1e-4  # of the target; it can hide a direction only that many times flatter
 LEVELLED = 0.03  # of an estimate that is already too large, for the last step to add
 LASTING = 0.6  # of a row's curvature after a step; an exponential tail keeps only 1/e
@@ -62,6 +77,7 @@ RETRY = 30  # the fall in the estimate after which a refuted one is checked agai
 
 # --- The certificate.
 CHEAP_CERTIFICATE = 1e9  # operations, or about ten milliseconds
+MOST_BIASES = 2048  # of a softmax, unless a certificate is asked for
 MOST_ROUNDS = 8  # of saturating rows; more says that the optimum is not near
 LEVEL = 256  # roundings of a sum's terms, within which it counts as zero
 SAME_POINT, MOST_PROJECTIONS = 1e-6, 3  # towards the least norm; float32 can come no nearer
@@ -69,7 +85,9 @@ SAME_POINT, MOST_PROJECTIONS = 1e-6, 3  # towards the least norm; float32 can co
 # --- Stopping.
 FINEST_TOL = 1e-12  # stands in for a smaller one where tol is a divisor
 MARGIN = 0.6  # of tol, for an estimate that may be a little low
-BEYOND_DOUBT = 1e-5  # of tol; even a badly wrong metric then leaves the gap within it
+CHECKED_MARGIN = 0.8  # the same for the second, since a cache may overstate the curvature
+PESSIMISM = 2.5  # about how far the first one's worst record overstates its usual error
+BEYOND_DOUBT = 1e-5  # of tol, for a network, whose cache may never agree
 NONSMOOTH = 1e6  # no smooth loss makes two estimates differ so much
 NO_LOSS = 0.01  # of one misclassified row's
 MOST_FAILURES = 3, 12  # in a row: at the limit of rounding, and otherwise
@@ -87,6 +105,7 @@ DEAREST_BUILD = 30  # a build that costs more is not won back
 
 # --- The curvature of a linear model.
 MISSED = 1e-4  # of its scale, for a column that the cache says nothing about
+SHOWN_FLOOR = 1e-7  # the same for other columns, of which some combination may be missed
 CONSTANT_FLOOR = 1e-6  # of a constant column's scale; it keeps the metric invertible
 VANISHED = 1e-30  # curvature that float32 products would lose
 WORTH_THINNING = 2e7  # operations in a Gram matrix
@@ -115,6 +134,7 @@ CACHE_SUFFICES = 0.03
 # Values unpacked at a time: what stays in a CPU's cache, and what keeps another device busy.
 UNPACKED_VALUES = 1 << 18, 1 << 23
 MOST_MIXTURES = 32  # each costs as much as a class
+FEW_CLASSES, MIXTURE_ITERATIONS = 512, 6  # beyond the first, products are cheaper than a matrix
 SLOW_MIXTURE = 0.6  # of the curvature that the classes' own blocks charge; more needs no help
 
 # --- The paper's form.

@@ -7,6 +7,8 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
+from torch_reuse._data.batch import take
+from torch_reuse._objective import far_rows
 from torch_reuse._objective.cache import Cache, LocalLoss
 from torch_reuse._solver import tuning
 
@@ -31,9 +33,16 @@ class Memo(Generic[T]):
 
 
 class CacheView:
-    """The cache in one precision, and its loss around the latest two points."""
+    """The cache in one precision, and its loss around the latest two points.
 
-    def __init__(self, cache: Cache, precise: bool) -> None:
+    It leaves out the rows beyond ``reach``, as the curvature from passes does.
+    """
+
+    def __init__(self, cache: Cache, precise: bool, reach: Tensor | None = None) -> None:
+        self.reach = reach
+        if reach is not None:
+            near = take(cache.batch, (~far_rows.beyond(cache.features, reach)).nonzero()[:, 0])
+            cache = Cache(cache.objective, [near], cache.scale, cache.shift, whole=cache.whole)
         self.cache, self.precise = cache.widened() if precise else cache, precise
         self._losses: Memo[LocalLoss] = Memo(2)
 

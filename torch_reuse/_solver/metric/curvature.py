@@ -215,7 +215,8 @@ class LinearCurvature(Curvature):
 
     def floor(self) -> Tensor:
         missed = (self._shown == 0) | self._constant
-        return (
-            self._objective.join(missed * tuning.MISSED * self._scale, 0 * self.moments.total)
-            + tuning.VANISHED
-        )
+        # A column's scale may be that of one far-out row, whose curvature is about to vanish.
+        some = self._scale[:, :: 1 + self._objective.width // tuning.USUAL_ROWS].sort(1).values
+        scale = self._scale.minimum(some[:, (some.shape[1] - 1) // 2, None])
+        floor = scale * torch.where(missed, tuning.MISSED, tuning.SHOWN_FLOOR)
+        return self._objective.join(floor, 0 * self.moments.total) + tuning.VANISHED

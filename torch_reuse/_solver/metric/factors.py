@@ -54,7 +54,7 @@ def unit_cholesky(gram: Tensor, inverse_roots: Tensor) -> tuple[Tensor, float]:
         # The transpose is the same matrix, in the order that LAPACK wants.
         factor, failed = torch.linalg.cholesky_ex(unit.mT)
         least = float(factor.diagonal(0, -2, -1).min().masked_fill(failed.any(), -1))
-        if not least < 0:
+        if least > 0:  # CUDA may report success, and return NaN
             return factor, least**2
         jitter *= 16
         unit.nan_to_num_(0, 0, 0).diagonal(0, -2, -1).fill_(1 + jitter)

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_reuse._losses.softmax_hessian import laplacian
+from torch_reuse._losses.softmax_hessian import SoftmaxHessian
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import LinearMetric, Parts
+from torch_reuse._solver.steps.krylov import Operator
 
 
 def slow_mixtures(local: LocalLoss) -> tuple[Tensor, Tensor]:
@@ -26,17 +27,37 @@ def slow_mixtures(local: LocalLoss) -> tuple[Tensor, Tensor]:
     objective, softmax = local.cache.objective, local.softmax_form()
     if softmax is None:
         return objective.zeros(0, objective.outputs), objective.zeros(0)
-    links = softmax.hessian().confusions()
-    least = torch.finfo(links.dtype).eps / links.numel()
-    links = (links.to(objective.wide) / links.sum()).nan_to_num(1, 1) + least
-    hessian, scale = laplacian(links), links.sum(1).rsqrt()
-    values, vectors = torch.linalg.eigh(hessian * scale * scale[:, None])
-    lowest = slice(
-        1, 1 + tuning.MOST_MIXTURES
-    )  # the first moves all classes, and is SoftmaxMetric's
-    mixtures = (vectors.T[lowest] * scale)[values[lowest] < tuning.SLOW_MIXTURE]
+    hessian, classes, wide = softmax.hessian(), objective.outputs, objective.wide
+    least = torch.finfo(hessian.p.dtype).eps / classes**2  # links every two classes a little
+    if classes <= tuning.FEW_CLASSES:
+        confused: Operator = hessian.confusions().to(wide).matmul
+    else:
+        confused = SoftmaxHessian(hessian.p.to(wide), hessian.mass.to(wide)).confusions_times
+    own = confused(objective.zeros(classes, 1) + 1).clamp(min=0)
+    total = own.sum().clamp(min=tuning.VANISHED)
+    degrees = own / total + least * classes
+
+    def laplacian(vectors: Tensor) -> Tensor:
+        return degrees * vectors - confused(vectors) / total - least * vectors.sum(0)
+
+    scale, basis = degrees.rsqrt(), _lowest_subspace(laplacian, degrees)
+    values, vectors = torch.linalg.eigh((scale * basis).T @ laplacian(scale * basis))
+    lowest = slice(1, 1 + tuning.MOST_MIXTURES)  # the first moves all classes: SoftmaxMetric's
+    mixtures = (scale * basis @ vectors[:, lowest]).T[values[lowest] < tuning.SLOW_MIXTURE]
     mixtures = normalize(mixtures - mixtures.mean(1, keepdim=True))
-    return mixtures, torch.linalg.vecdot(mixtures @ hessian, mixtures)
+    return mixtures, torch.linalg.vecdot(laplacian(mixtures.T).T, mixtures)
+
+
+def _lowest_subspace(laplacian: Operator, degrees: Tensor) -> Tensor:
+    """Orthonormal columns that about span the normalised Laplacian's lowest eigenvectors."""
+    if len(degrees) <= tuning.FEW_CLASSES:
+        return torch.ones_like(degrees[:, 0]).diag()
+    shape, fixed = (len(degrees), 2 * tuning.MOST_MIXTURES), torch.Generator().manual_seed(0)
+    basis, scale = torch.randn(shape, generator=fixed, device="cpu").to(degrees), degrees.rsqrt()
+    basis[:, :1] = degrees.sqrt()
+    for _ in range(tuning.MIXTURE_ITERATIONS):  # the eigenvalues lie between 0 and 2, most near 1
+        basis = torch.linalg.qr(1.25 * basis - scale * laplacian(scale * basis)).Q
+    return basis
 
 
 class MixtureMetric(LinearMetric):

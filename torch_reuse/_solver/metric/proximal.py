@@ -23,6 +23,7 @@ from torch_reuse._solver.metric.heads import BlockPerHead
 from torch_reuse._solver.metric.metric import Metric
 from torch_reuse._solver.metric.tabulated import tabulated
 from torch_reuse._solver.state import History, Iterate, MetricState, State
+from torch_reuse._solver.steps import far_rows
 from torch_reuse._solver.sub_problem import SubProblem
 from torch_reuse._solver.view import CacheView, Memo
 
@@ -53,6 +54,10 @@ class ProximalTerm:
         return SubProblem(*arguments, cache_weight=1.0, prox=self.prox, epoch=state.epoch)
 
     def moments(self, state: State, view: CacheView) -> Moments | None:
+        return None
+
+    def reach(self, state: State, view: CacheView) -> Tensor | None:
+        """Beyond which to set rows aside, if some far-out ones swamp the curvature."""
         return None
 
     def detail(self, state: State, point: Tensor, view: CacheView) -> int:
@@ -121,6 +126,12 @@ class CurvatureTerm(ProximalTerm):
     def moments(self, state: State, view: CacheView) -> Moments | None:
         return self.curvature(state, view).moments
 
+    def reach(self, state: State, view: CacheView) -> Tensor | None:
+        moments = state.incumbent.moments
+        if state.searched or self.newton or moments is None:
+            return None
+        return far_rows.reach(view.cache, moments, self.rows)
+
     def start(self, state: State, view: CacheView) -> State:
         best = replace(state.incumbent, grams=None)  # a path's last fit may have left some
         # Gathered blocks only solve. Inner steps and penalties with kinks would also multiply.
@@ -150,7 +161,7 @@ class CurvatureTerm(ProximalTerm):
         state = replace(state, metric=metric)
         due = state.passes % tuning.TEST_EVERY == 0 and state.history.pairs is not None
         due = due and not best.slope < tuning.FAST * previous.slope
-        if not (self.adapts and crude and due) or metric.gathers:
+        if not (self.adapts and crude and due) or metric.gathers or view.reach is not None:
             return state
         cache_alone = self._posed(state, best, view, (1.0, 0.0))
         step, change = best.point - previous.point, best.gradient - previous.gradient
@@ -160,7 +171,8 @@ class CurvatureTerm(ProximalTerm):
     def _posed(
         self, state: State, anchor: Iterate, view: CacheView, weights: tuple[float, float]
     ) -> SubProblem:
-        arguments = view, anchor.point, anchor.gradient, self.penalty, self.at(state, view)
+        gradient = anchor.modelled_gradient
+        arguments = view, anchor.point, gradient, self.penalty, self.at(state, view)
         return SubProblem(*arguments, *weights, 0, self.curvature(state, view).inner_steps)
 
     def sub_problem(

@@ -22,10 +22,7 @@ def is_better(state: State, trial: Iterate, penalty: Penalty) -> bool:
     best = state.incumbent
     if not abs(trial.value - best.value) <= best.rounding + trial.rounding < math.inf:
         return trial.value < best.value
-    # The values agree to rounding, but the mean of the two gradients still gives the change.
-    step = trial.point - best.point
-    change = float((best.gradient + trial.gradient) @ step) / 2
-    return change + penalty.change(best.point, step) < 0 and trial.value <= state.ceiling
+    return best.change(trial, penalty) < 0 and trial.value <= state.ceiling
 
 
 class Acceptance:
@@ -91,6 +88,8 @@ class Descent(Acceptance):
         if calibrated and (view.cache.objective.quadratic or self.metric.is_settled(state, view)):
             return 1.0
         length = line_search.on_cache(view.at(problem.anchor), step, 2 * state.gap, calibrated)
+        if view.reach is not None:  # a whole step ends at the far-out rows' walls
+            length = min(length, 1.0)
         # Only a whole step lands on the penalty's kinks.
         return length if problem.penalty.smooth or length <= tuning.NEARLY_WHOLE else 1.0
 
@@ -99,14 +98,15 @@ class Descent(Acceptance):
         best, metric, pairs = state.incumbent, state.metric, state.history.pairs
         assert metric is not None
         step, rise = trial.point - best.point, trial.value - best.value
-        kinks = self.metric.penalty.change(best.point, step)
-        descent, failures = -float(best.gradient @ step) - kinks, state.failures + 1
+        kinks = best.unmodelled_change(trial, self.metric.penalty)
+        before, after = best.modelled_gradient, trial.modelled_gradient
+        descent, failures = -float(before @ step) - kinks, state.failures + 1
         if descent <= 0 or (failures == 1 and rise < tuning.MILD_RISE * descent):
-            pairs = with_pair(pairs, step, trial.gradient - best.gradient)
+            pairs = with_pair(pairs, step, after - before)
             return replace(state, failures=failures, history=History(pairs)), None
         if failures > 1:
             pairs, metric = None, replace(metric, weights=None)
-        ascent = float(trial.gradient @ step) + kinks
+        ascent = float(after @ step) + kinks
         length = line_search.backtrack(descent, rise, ascent, failures)
         if failures >= tuning.FAILURES_A_DECADE and view.cache.objective.loss.smoothness:
             length = max(length, line_search.past_kink(descent, rise, ascent) or 0)

@@ -41,7 +41,8 @@ class LBFGS(Extrapolation):
     """Keeps the pairs, whose two-loop recursion runs around the inner solver."""
 
     def learn(self, state: State, previous: Iterate, current: Iterate) -> State:
-        step, change = current.point - previous.point, current.gradient - previous.gradient
+        step = current.point - previous.point
+        change = current.modelled_gradient - previous.modelled_gradient
         return replace(state, history=History(with_pair(state.history.pairs, step, change)))
 
 

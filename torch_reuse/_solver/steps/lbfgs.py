@@ -66,7 +66,8 @@ class Pairs:
         moved, later = multiply(steps), (steps @ gained.T).tril(-1)
         root, failed = torch.linalg.cholesky_ex(moved @ steps.T + later @ later.T)
         # From a pair along which rounding has left no curvature, nothing more is taken away.
-        count = int(failed) - 1 if failed else len(root)
+        sound = int((root.diagonal() > 0).cumprod(0).sum())  # CUDA may not report a NaN
+        count = min(int(failed) - 1, sound) if failed else sound
         lost = (moved + later @ gained)[:count]
         return gained, torch.linalg.solve_triangular(root[:count, :count], lost, upper=False)
 

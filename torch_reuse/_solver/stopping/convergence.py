@@ -52,11 +52,6 @@ class Convergence(Stopping):
         return self._newton_cost
 
     @property
-    def _provable(self) -> bool:
-        """Whether a bound is to be had without giving way."""
-        return self._bounded_by_penalty
-
-    @property
     def _bounded_by_penalty(self) -> bool:
         return self.certifier is not None and not self.certifier.needs_factoring
 
@@ -64,6 +59,7 @@ class Convergence(Stopping):
         self, state: State, anchor: Iterate, decrease: float, view: CacheView
     ) -> tuple[State, bool]:
         state = replace(state, gap=decrease if decrease >= 0 else math.inf)
+        state = replace(state, record=state.record.noting(state.gap))
         target = self.target(state, view)
         below_rounding = max(state.gap, tuning.FLOAT32_REACH * target) < anchor.rounding
         collinear = self.metric.at(state, view).smallest_pivot < tuning.COLLINEAR_PIVOT
@@ -93,34 +89,44 @@ class Convergence(Stopping):
         if self.certify is None and self._newton_cost <= tuning.CHEAP_CERTIFICATE:
             return replace(state, gives_way=True), True
         if not self.certify:
-            best = state.incumbent
-            slope = self.penalty.least_subgradient(best.point, best.gradient)
+            best, optimism = state.incumbent, state.record.optimism(state.gap)
+            first, within = optimism * state.gap, tuning.CHECKED_MARGIN * target
+            if first > tuning.PESSIMISM * target:
+                return state, False
+            gradient = best.gradient
+            if state.far_gradient is not None:
+                gradient = best.modelled_gradient + state.far_gradient
+            slope = self.penalty.least_subgradient(best.point, gradient)
             curvature = self.metric.curvature(state, view)
             local = view.at(best.point)
-            decrement = Decrement(local, slope, self.penalty, curvature, state.gap, target)
+            decrement = Decrement(local, slope, self.penalty, curvature, first, within, optimism)
             second, vanishing = decrement.estimate(self.metric.at(state, view))
             if self._newton_cost < math.inf and (
                 (vanishing and not self._bounded_by_penalty) or decrement.looks_collinear()
             ):
                 return replace(state, gives_way=True), True
-            if second <= target:
+            if second <= within:
                 return replace(state, status=Status.CONVERGED, gap=max(state.gap, second)), True
             if self._newton_cost == math.inf and not self._bounded_by_penalty:
                 if state.gap <= tuning.BEYOND_DOUBT * target:
-                    nonsmooth = self._looks_nonsmooth(state, view)
-                    return replace(
-                        state, status=Status.STALLED if nonsmooth else Status.CONVERGED
-                    ), True
+                    if self._looks_nonsmooth(state, view):
+                        return replace(state, status=Status.STALLED), True
+                    if not self.objective.width:
+                        return replace(state, status=Status.CONVERGED), True
             elif second > tuning.DOUBTFUL * state.gap:
                 return self._certified(state, target, view)
-            return self._postponed(state, target / second), False
+            return self._postponed(state, within / second), False
         return self._certified(state, target, view)
 
     def _certified(self, state: State, target: float, view: CacheView) -> tuple[State, bool]:
         """Take the cheaper way to a bound: factor the Hessian, or fit more accurately."""
         assert self.certifier is not None
         forecast = self.certifier.forecast(state)
+        # Even a step in the bias alone factors a matrix over the outputs that interact.
+        small = not self.objective.loss.couples or self.objective.outputs <= tuning.MOST_BIASES
         if forecast <= tuning.MARGIN * target:
+            if not (small or self.certify):
+                return self._postponed(state, 0.0), False
             return self._concluded(*self.certifier.start(state, target), view)
         # Passes so far have gained the digits of tol, and further digits cost about the same.
         digits = (
@@ -155,13 +161,16 @@ class Convergence(Stopping):
         if self._successor_cost < math.inf:
             return replace(state, gives_way=True)
         reached, value = state.gap <= target, state.incumbent.value
+        if state.request.reach is not None and not reached:
+            return self.again(state.reaching(None))
         if reached and value < state.stopping.stalled_at - target:
-            state, stopped = self._confirm(state.remembering(stalled_at=value), target, view)
+            state = replace(state.remembering(stalled_at=value), record=state.record.closed())
+            state, stopped = self._confirm(state, target, view)
             if stopped:
                 return state
         if self._looks_nonsmooth(state, view) or not (rounding or reached):
             return replace(state, status=Status.STALLED)
-        believed = reached and not self._provable
+        believed = reached and not self.objective.width
         return replace(state, status=Status.CONVERGED if believed else Status.PRECISION_LIMIT)
 
     def again(

@@ -23,7 +23,8 @@ from torch_reuse._solver.steps.krylov import conjugate_gradients
 class Decrement:
     """At one point, where the objective's least subgradient is ``slope``.
 
-    ``first`` is the first estimate of the gap, and is within the ``target``.
+    ``first`` is the first estimate of the gap, and is near the ``target``. It has been corrected by
+    the factor ``optimism``, which is large if the fit has slow directions.
     """
 
     local: LocalLoss
@@ -32,6 +33,7 @@ class Decrement:
     curvature: Curvature
     first: float
     target: float
+    optimism: float
 
     def _refutes(self, energy: float, growth: float) -> bool:
         """Above the target, only the order of magnitude matters."""
@@ -48,8 +50,17 @@ class Decrement:
 
         headroom = self.target / self.first if self.first else 1.0
         reduction = min(tuning.CHECKING_RESIDUAL * headroom, tuning.INNER_REDUCTION)
-        limits = self.curvature.checking_steps, reduction, self._refutes
-        step, energy = conjugate_gradients(hvp, self.slope, solve, *limits)
+        # Conjugate gradients reach the slow directions last.
+        steps = self.curvature.checking_steps * max(1, self.optimism / tuning.USUAL_OPTIMISM)
+        steps, energies = int(min(steps, tuning.MOST_CHECKING_STEPS)), []
+
+        def enough(energy: float, growth: float) -> bool:
+            energies.append(energy)
+            return self._refutes(energy, growth)
+
+        step, energy = conjugate_gradients(hvp, self.slope, solve, steps, reduction, enough)
+        if len(energies) == steps:  # cut short: take the rest to add what the later half did
+            energy += energy - energies[steps // 2]
         return step, energy / 2
 
     def estimate(self, metric: Metric) -> tuple[float, bool]:
