@@ -1,10 +1,13 @@
-"""Fixtures for tests of CUDA code. ``pytest -m cuda`` selects those on a real device."""
+"""Fixtures that choose the solver and the device. ``pytest -m cuda`` selects a real device."""
 
 import os
 
 import pytest
 import torch
 from simulated_cuda import simulate
+
+from torch_reuse._fit.settings import Settings
+from torch_reuse._solver.choice import Solvers
 
 _REAL = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")]
 
@@ -14,6 +17,45 @@ def pytest_configure(config):
     if config.getoption("numprocesses", None):
         for pool in ("OMP", "MKL", "OPENBLAS", "NUMBA"):  # a peer's numba resizes torch's pool
             os.environ[f"{pool}_NUM_THREADS"] = "1"
+
+
+@pytest.fixture
+def begun(monkeypatch):
+    """The names of the solvers that this test's fits began with."""
+    names, first = set(), Solvers.first
+
+    def recording(solvers):
+        names.add((solver := first(solvers)).name)
+        return solver
+
+    monkeypatch.setattr(Solvers, "first", recording)
+    return names
+
+
+@pytest.fixture
+def app(monkeypatch, begun):
+    """Small data is solved as large data is, by passes."""
+    monkeypatch.setattr(Settings, "leaves_solver_open", False)
+    yield
+    assert begun <= {"app", "newton"}
+
+
+@pytest.fixture(scope="module")
+def lean_tests():
+    """Fails a module in which APP took over every test that was meant for the lean solvers."""
+    ran = []
+    yield ran
+    assert len(ran) < 20 or any(ran)
+
+
+@pytest.fixture(params=["lean", "app"])
+def each_solver(request, begun, lean_tests):
+    """Runs the test under the solver that small data gets, and again under APP."""
+    if request.param == "app":
+        request.getfixturevalue("app")
+    yield request.param
+    if request.param == "lean":
+        lean_tests.append(bool(begun & {"in_memory", "ridge"}))
 
 
 @pytest.fixture

@@ -26,6 +26,18 @@ def check_number(name: str, value: Any, positive: bool = False) -> float:
     return number
 
 
+def check_strength(name: str, value: Any) -> Any:
+    """A penalty's strength: a float, or a tuple with one for each output."""
+    entries = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(entries, list | tuple):
+        return check_number(name, value)
+    if len(entries) == 1 and not isinstance(entries[0], list | tuple):
+        return check_number(name, entries[0])
+    if math.prod(getattr(value, "shape", [0])) == 1:  # such as a tensor of shape (1, 1)
+        return check_number(name, value)
+    return tuple(check_number(f"each entry of {name}", one) for one in entries)
+
+
 def check_count(name: str, value: Any) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number, at least 1; got {value!r}")

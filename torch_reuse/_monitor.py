@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from torch_reuse.framework._result import Progress, Result
+from torch_reuse.framework._result import Progress
 
 _TAGS = {"gap_estimate": "gap", "prox": "lambda"}
 _BAR_DELAY_SECONDS = 2.0
@@ -49,25 +49,23 @@ class TensorBoardLog:
         self._writer.flush()
 
 
-def log_path(
-    writer: Any,
-    order: Sequence[int],
-    decays: Sequence[float],
-    l1s: Sequence[float],
-    results: Sequence[Result],
-    scores: Sequence[float] | None,
-) -> None:
-    """Steps are whole numbers, so a penalty's is 100 times its negated decimal logarithm."""
+def path_log(writer: Any, decays: Sequence[float], l1s: Sequence[float]) -> Callable[..., None]:
+    """Gives a function that logs values for one penalty, given its index.
+
+    Steps are whole numbers, so a penalty's is 100 times its negated decimal logarithm.
+    """
     varied = l1s if len(set(l1s)) > 1 or not any(decays) else decays
-    positive = [strength for strength in varied if strength > 0]
-    for index in order:
-        step = round(-100 * math.log10(varied[index] or min(positive, default=1) / 10))
-        result = results[index]
-        values = {"weight_decay": decays[index], "l1": l1s[index], "passes": result.passes}
-        values["objective"] = result.objective
-        for name, value in (values | ({"score": scores[index]} if scores else {})).items():
+    weakest = min((strength for strength in varied if strength > 0), default=1)
+
+    def log(index: int, **values: float) -> None:
+        if writer is None:
+            return
+        step = round(-100 * math.log10(varied[index] or weakest / 10))
+        for name, value in values.items():
             writer.add_scalar(f"torch_reuse/path/{name}", value, step)
-    writer.flush()
+        writer.flush()
+
+    return log
 
 
 @contextmanager
@@ -83,9 +81,9 @@ def _bar(wanted: bool, **options: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def path_bar(fits: int, wanted: bool) -> Iterator[Callable[[], object]]:
+def path_bar(name: str, fits: int, wanted: bool = True) -> Iterator[Callable[[], object]]:
     """Gives the function to call when a fit ends."""
-    with _bar(wanted, desc="regularization_path", unit=" fits", total=fits) as bar:
+    with _bar(wanted, desc=name, unit=" fits", total=fits) as bar:
         yield (lambda: None) if bar is None else bar.update
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_reuse._checks import check_count, check_number
+from torch_reuse._checks import check_count, check_number, check_strength
 from torch_reuse._compat import upgrade_checkpoint
 from torch_reuse._fit.checkpoint import FORMAT_VERSION
 from torch_reuse._fit.fit import Fit
@@ -42,7 +42,8 @@ class ReuseCatalyst(torch.optim.Optimizer):
         criterion: a loss module or function that averages or sums over rows.
         params: parameters or parameter groups; by default all that are trainable. Groups may set
             ``weight_decay``, ``decay_bias``, ``l1`` and the other options of the penalty.
-        weight_decay: adds ``weight_decay / 2 * |p|^2`` for every parameter.
+        weight_decay: adds ``weight_decay / 2 * |p|^2`` for every parameter. A linear head whose
+            outputs are separate problems also takes one for each output, here and as ``l1``.
         decay_bias: False leaves biases out of weight decay.
         l1: adds ``l1 * |p|_1`` for every parameter but biases.
         cache_size: how many rows to cache on the parameters' device; by default at most a tenth
@@ -71,6 +72,8 @@ class ReuseCatalyst(torch.optim.Optimizer):
             Each is one value, or one for each column.
         groups: a label for each column, or lists of columns. ``l1`` then multiplies the Euclidean
             norm of each group's weights.
+        standardize: penalise each weight of a linear head as if its column had unit variance. The
+            model stays in the columns' own units.
     """
 
     _paper: PaperSettings | None = None
@@ -83,9 +86,9 @@ class ReuseCatalyst(torch.optim.Optimizer):
         criterion: Callable[..., Tensor],
         *,
         params: Iterable[Tensor] | Iterable[dict[str, Any]] | None = None,
-        weight_decay: float = 0.0,
+        weight_decay: Any = 0.0,
         decay_bias: bool = True,
-        l1: float = 0.0,
+        l1: Any = 0.0,
         cache_size: int | None = None,
         tol: float = 1e-6,
         mode: Mode = "reuse",
@@ -105,6 +108,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         lower_bounds: Any = None,
         upper_bounds: Any = None,
         groups: Any = None,
+        standardize: bool = False,
     ) -> None:
         settings = Settings(
             tol,
@@ -118,12 +122,13 @@ class ReuseCatalyst(torch.optim.Optimizer):
             self._paper,
             certify=certify,
             feature_store=feature_store,
+            standardize=standardize,
             resident_bytes=resident_bytes,
         )
         penalties = {
-            "weight_decay": check_number("weight_decay", weight_decay),
+            "weight_decay": check_strength("weight_decay", weight_decay),
             "decay_bias": bool(decay_bias),
-            "l1": check_number("l1", l1),
+            "l1": check_strength("l1", l1),
             **column_options(penalty_factor, positive, lower_bounds, upper_bounds, groups),
         }
         # lr and momentum have no effect. They are there for schedulers and loggers to find.
@@ -186,7 +191,14 @@ class ReuseCatalyst(torch.optim.Optimizer):
                 stacklevel=2,
             )
         super().add_param_group(param_group)
-        self.param_groups[-1].update(plain(self.param_groups[-1]))
+        group = self.param_groups[-1]
+        group.update(plain(group))
+        for name in ("weight_decay", "l1"):  # a checkpoint cannot hold an array
+            group[name] = (
+                check_strength(name, group[name])
+                if getattr(group[name], "ndim", 0)
+                else group[name]
+            )
 
     @property
     def converged(self) -> bool:

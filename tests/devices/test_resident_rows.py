@@ -15,6 +15,7 @@ from torch_reuse._data.matrices.categorical import Categorical
 from torch_reuse._fit import resident
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._solver.app import APP
+from torch_reuse.estimators import ReuseClassifierCV
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
 ROWS, WIDTH, PASSES = 36_000, 32, 4
@@ -134,3 +135,11 @@ def test_categorical_sums_sort_each_block_once(gpu, monkeypatch):
 def test_the_user_may_cap_the_rows_that_are_kept(gpu, share):
     optimizer_for(resident_bytes=share * BYTES).solve(3)
     assert gpu.uploaded_bytes / BYTES == pytest.approx(2 if share else 3, rel=0.1)
+
+
+def test_folds_share_one_upload(gpu):
+    options = {"alphas": [0.1], "cv": 2, "tol": 1e-2, "device": "cuda", "random_state": 0}
+    shared = ReuseClassifierCV(**options).fit(X, Y)
+    assert gpu.uploaded_bytes < 1.5 * BYTES
+    streamed = ReuseClassifierCV(**options, resident_bytes=0).fit(X, Y)
+    assert (shared.coef_ == streamed.coef_).all() and (shared.scores_ == streamed.scores_).all()

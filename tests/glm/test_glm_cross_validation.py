@@ -97,7 +97,7 @@ def test_folds_that_do_not_converge_warn_once():
         ReuseRegressorCV("poisson", alphas=[0.1, 0.01], cv=2, max_passes=1).fit(X, y)
     assert [str(one.message)[:20] for one in caught] == [
         "4 of the folds' 4 fi",
-        "The fit ended as max",
+        "Not converged after ",
     ]
 
 
@@ -131,6 +131,7 @@ def test_scoring_without_the_offset_warns(scoring):
     search.best_estimator_.score(X, y, offset=0)
 
 
+@pytest.mark.filterwarnings("ignore:The best alpha is at the end")
 def test_a_generator_of_alphas_serves_every_fit():
     rng = np.random.default_rng(0)
     X, y = rng.standard_normal((60, 3)), rng.standard_normal(60)

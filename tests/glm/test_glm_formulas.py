@@ -133,6 +133,7 @@ def test_in_a_pipeline_and_a_search():
 
 
 @pytest.mark.parametrize("scoring", [None, "neg_mean_poisson_deviance"])
+@pytest.mark.filterwarnings("ignore:The best alpha is at the end")
 def test_cross_validation_needs_only_the_frame(scoring):
     frame, options = table()[:300], {"alphas": [1, 0.01], "cv": 2, "scoring": scoring, "tol": 1e-10}
     formula = "visits ~ school + chronic + offset(log(years))"

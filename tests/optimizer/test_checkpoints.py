@@ -29,7 +29,10 @@ from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
 from torch_reuse import ReuseCatalyst, UniformNoise
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning"),
+    pytest.mark.usefixtures("each_solver"),
+]
 CASE = make_case(rows=300)
 
 
@@ -290,7 +293,7 @@ def test_ctrl_c_within_the_solver_s_step_keeps_the_point_just_checked(looped):
             raise KeyboardInterrupt
         return solution
 
-    history = set_up(CASE)[-1].solve().history
+    history = set_up(CASE, noise=lambda solution: solution)[-1].solve().history
     model, *_, optimizer = arguments = set_up(CASE, noise=interrupt)
     with pytest.raises(KeyboardInterrupt):
         train(*arguments) if looped else optimizer.solve()

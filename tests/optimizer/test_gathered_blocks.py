@@ -19,6 +19,7 @@ from torch_reuse._objective.passes import Gather
 from torch_reuse._solver import tuning
 from torch_reuse._solver.metric import gathered
 
+pytestmark = pytest.mark.usefixtures("app")
 CLASSES, WIDTH, ROWS = 24, 48, 4000
 
 

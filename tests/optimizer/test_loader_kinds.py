@@ -22,6 +22,7 @@ from torch.utils.data import (
 from torch_reuse import ArrayDataset, ConvergenceWarning, ReuseCatalyst
 from torch_reuse._fit import sampler
 
+pytestmark = pytest.mark.usefixtures("each_solver")
 CASE = make_case(rows=300)
 X, Y = CASE.tensors()
 ROWS = range(len(X))

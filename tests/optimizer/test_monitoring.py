@@ -12,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torch_reuse import _monitor
 
+pytestmark = pytest.mark.usefixtures("each_solver")
 CASE = make_case(rows=300)
 TAGS = {
     "objective": "objective",

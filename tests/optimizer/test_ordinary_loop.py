@@ -25,6 +25,7 @@ from torch.utils.data import TensorDataset
 
 from torch_reuse import ConvergenceWarning
 
+pytestmark = pytest.mark.usefixtures("app")
 CASE = make_case(rows=300)
 
 

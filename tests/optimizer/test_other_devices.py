@@ -10,7 +10,10 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from torch_reuse import _kernels
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_reuse.PerformanceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torch_reuse.PerformanceWarning"),
+    pytest.mark.usefixtures("each_solver"),
+]
 CASE = make_case(rows=200, width=3)
 
 

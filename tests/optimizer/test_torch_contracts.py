@@ -20,7 +20,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_reuse import GridNoise, ReuseCatalyst, UniformNoise
 
-pytestmark = pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torch_reuse.ConvergenceWarning"),
+    pytest.mark.usefixtures("each_solver"),
+]
 CASE = make_case(rows=300)
 COPIES = [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))]
 

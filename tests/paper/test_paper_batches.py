@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from optimizer.loop_tools import Hidden
+from loop_tools import Hidden
 from reference import make_case
 from scipy import sparse
 from scipy.special import expit

@@ -15,7 +15,7 @@ both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
 @pytest.fixture(autouse=True, params=["as small data", "as large data"])
-def arithmetic(request, monkeypatch):
+def arithmetic(request, monkeypatch, each_solver):
     """Large float32 data starts out in float32 arithmetic; small data never does."""
     if request.param == "as large data":
         monkeypatch.setattr(problem, "_ALWAYS_PRECISE_VALUES", 0)

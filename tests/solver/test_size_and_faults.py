@@ -53,9 +53,9 @@ def test_products_find_the_mixtures_that_the_matrix_does(monkeypatch):
     optimizer = ReuseCatalyst(*parts, **options)
     optimizer.solve(5)
     local = optimizer._fit.loop.current[0].at(optimizer._fit.report.point)
-    exact = mixtures.slow_mixtures(local)[0]
+    exact = mixtures.slow_mixtures(local.cache.objective, local.softmax_form())[0]
     monkeypatch.setattr(tuning, "FEW_CLASSES", 0)
-    found = mixtures.slow_mixtures(local)[0]
+    found = mixtures.slow_mixtures(local.cache.objective, local.softmax_form())[0]
     assert len(found) == len(exact) > 5
     assert (
         torch.linalg.svdvals(torch.linalg.qr(exact.T).Q.T @ torch.linalg.qr(found.T).Q)[-1] > 0.99

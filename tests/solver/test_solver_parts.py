@@ -14,6 +14,7 @@ from torch_reuse._solver.metric import forms, proximal
 from torch_reuse._solver.steps import line_search
 from torch_reuse._solver.steps.lbfgs import with_pair
 
+pytestmark = pytest.mark.usefixtures("app")
 every_loss = pytest.mark.parametrize("loss", list(CRITERIA))
 
 

@@ -110,3 +110,11 @@ def take(batch: Batch, rows: slice | Tensor) -> Batch:
 
 def move(batch: Batch, device: torch.device) -> Batch:
     return map_columns(lambda column: move_column(column, device), batch)
+
+
+def row_weights(batch: Batch) -> Tensor | None:
+    """One a row: the largest, if each output has its own."""
+    weight = batch.weight
+    if weight is None or weight.numel() == len(weight):
+        return weight if weight is None else weight.reshape(-1)
+    return weight.flatten(1).amax(1)

@@ -66,7 +66,8 @@ def save(fit: Fit) -> dict[str, Any] | None:
             "report": fit.report,
             "solver": state and state.with_grams(None),
             "gather": gathered.request if gathered and fit.running else None,
-            "solver_name": fit.solver and fit.solver.name,
+            "solver_name": fit.solver and fit.solver.key,
+            "scales": (problem.objective.weight_scales, problem.objective.column_scales),
             "paper_plan": fit.paper_plan,
             "draws": fit.sampler.draws,
             "cache_fingerprint": fit.sampler.fingerprint,
@@ -121,7 +122,7 @@ def _check_size(fit: Fit, saved: dict[str, Any]) -> None:
 def restore(fit: Fit, saved: dict[str, Any]) -> None:
     """Collective. Leaves the fit to set up anew if the model or the options have changed since."""
     problem, ranks = fit.problem, fit.ranks
-    fit.layout, fit.report = None, None
+    fit.layout, fit.report, fit.state = None, None, None
     passes = ranks.each(lambda: saved["passes"])
     if len(set(passes)) > 1:
         raise ValueError(
@@ -144,8 +145,10 @@ def restore(fit: Fit, saved: dict[str, Any]) -> None:
     recognised = saved["has_head"] not in (None, problem.structure.head is not None)
     if problem.structure.tokens and saved["sizes"] == saved["loader_sizes"]:
         return
-    _restore_data(fit, saved, records.unpack(draws, _CPU, list[Draw]), cache_fingerprint)
     objective = problem.objective
+    scales = records.unpack(saved.get("scales", (None, None)), objective.device)
+    objective.weight_scales, objective.column_scales = scales
+    _restore_data(fit, saved, records.unpack(draws, _CPU, list[Draw]), cache_fingerprint)
     fit.paper_plan = records.unpack(saved["paper_plan"], _CPU, PaperPlan)
     report = records.unpack(saved["report"], objective.device, Report)
     fit.strengths = [tuple(pair) for pair in saved["strengths"]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -24,17 +25,20 @@ from torch_reuse._fit.report import as_result
 from torch_reuse._fit.resident import ResidentRows
 from torch_reuse._fit.sampler import RowSampler
 from torch_reuse._fit.settings import Settings
+from torch_reuse._fit.survey import Survey
 from torch_reuse._kernels import problem_size
 from torch_reuse._model.modules import own_evaluation
-from torch_reuse._objective.objective import flatten
-from torch_reuse._objective.passes import GRADIENT, MOMENTS, Evaluation, Request
+from torch_reuse._objective.objective import flatten, unflatten
+from torch_reuse._objective.passes import GRADIENT, MOMENTS, NOTHING, Evaluation, Request
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.choice import Solvers
-from torch_reuse._solver.solver import Report, Solver, SolverState
+from torch_reuse._solver.gram.equations import NormalEquations
+from torch_reuse._solver.solver import Neighbour, Report, Solver, SolverState
 from torch_reuse.framework import Loop
 from torch_reuse.framework._result import Progress, Result, Status
 
 T = TypeVar("T")
+NO_PASS = Evaluation(0.0, 0.0, torch.empty(0, device="cpu"), 1.0)
 
 
 class Fit:
@@ -46,6 +50,9 @@ class Fit:
         layout, checksum, strengths: the problem that the solver is working on.
         abandoned: the solver was interrupted half way through a step, or cannot go on for another
             reason, so a new one must start from the model's parameters.
+        in_loop: a training loop is making the passes, so the solver must be one that needs them.
+        fits: how many fits share the rows, as those of a path do.
+        equations: the normal equations, if the first pass gathered them.
         observers: called with each pass's :class:`Progress`.
     """
 
@@ -71,7 +78,10 @@ class Fit:
         self.held: Tensor | None = None
         self.layout: tuple[Any, ...] | None = None
         self.checksum = ""
-        self.abandoned = False
+        self.abandoned = self.in_loop = False
+        self.fits = 1
+        self.equations: NormalEquations | None = None
+        self._penalty: tuple[list[Strength], Penalty] | None = None
         self.strengths: list[Strength] = []
         self.history: list[Progress] = []
         self.observers: list[Callable[[Progress], None]] = []
@@ -119,6 +129,7 @@ class Fit:
             "frozen parameters, buffers or criterion options": self.parameters.checksum(criterion),
             "cache_size, mode or sampling": [settings.cache_size, settings.mode, settings.sampling],
             "prox or smoothness": paper and [paper.prox, paper.smoothness],
+            **({"standardize": True} if settings.standardize else {}),
         }
 
     def _same_problem(self) -> bool:
@@ -132,14 +143,21 @@ class Fit:
         return same_penalty and self.held is not None and self._holds(self.held)
 
     def _holds(self, point: Tensor) -> bool:
-        return torch.equal(flatten(self.problem.objective.parameters).to(point), point)
+        ordered = self.problem.objective.parameters
+        if point.is_cpu and ordered[0].is_cpu:  # spares a copy; a device would wait for each
+            return all(
+                torch.equal(p.to(point), q)
+                for p, q in zip(ordered, unflatten(point, ordered), strict=True)
+            )
+        return torch.equal(flatten(ordered).to(point), point)
 
     def catch_up(self, watch: Watcher | None = None, hashing: bool = False) -> bool:
         """Set up, or follow the user's changes, with a pass at the model. Says if it had to."""
 
         def verdict() -> tuple[bool, bool]:
             same = self._same_problem()
-            intact = same and self._untouched() and not self.abandoned
+            idle = self.in_loop and same and self.running and self.request.detail == NOTHING
+            intact = same and self._untouched() and not (self.abandoned or idle)
             # A finished fit has no more work for the device that it was made on.
             return (False, intact and not self.running) if self.moved else (same, intact)
 
@@ -158,26 +176,58 @@ class Fit:
         else:
             request, evaluation = self.first_pass(watch, hashing)
             self.start(request)
-            self.advance(evaluation)
+            if evaluation is not None or self.request.detail == NOTHING:
+                self.advance(evaluation or NO_PASS)
+            else:
+                self.sweep(hashing=hashing)
             self.checksum = self.parameters.checksum(self.problem.criterion)
             self.layout = self.present_layout()
         return True
 
     def first_pass(
         self, watch: Watcher | None = None, hashing: bool = False
-    ) -> tuple[Request, Evaluation]:
-        """Meet the data: check it, measure it, and evaluate the model as it stands."""
-        problem, sampler = self.problem, self.sampler
+    ) -> tuple[Request, Evaluation | None]:
+        """Meet the data: check it, measure it, and evaluate the model as it stands.
+
+        The evaluation is that of the first solver's own first request. There is none if it needs
+        none, or if the objective was not known until all the rows had been seen.
+        """
+        problem, sampler, settings = self.problem, self.sampler, self.settings
         self.layout, self.report, self.loop.current = None, None, None
         if self.loop.mode == "reuse":  # a second set-up then caches the same rows as the first
             self.loop.generator.manual_seed(self.loop.generator.initial_seed())
         batches = problem.open(self.parameters.trained(), problem.source.sweep())
-        request = problem.first_request()
-        if self.settings.paper:
-            request = replace(request, detail=GRADIENT, precise=True, shift=None)
+        objective, sample = problem.objective, problem.encoded_sample
+        survey = Survey(objective, sample, settings.standardize)
+        asked = request = problem.first_request()
+        self._penalty, self.equations, problem.sizes = None, None, []
+        if settings.paper:
+            if sample.weight is not None and sample.weight.ndim > 1:
+                raise ValueError(
+                    "the paper's form takes one weight a row; use ReuseCatalyst itself"
+                )
+            asked = request = replace(request, detail=GRADIENT, precise=True, shift=None)
             self.paper_plan, self._targets = None, MeanTarget()
+        else:
+            self.equations = (solvers := self._solvers()).wanted_equations()
+            solvers = solvers if self.equations is None else self._solvers()
+            asked = solvers.first().first_request(objective, request)
+        if survey.needed:
+            asked = replace(request, detail=NOTHING)
+
+        def watch_all(batch: Batch, rows: Batch | None) -> None:
+            for gatherer in (survey if survey.needed else None, self.equations):
+                if gatherer is not None and rows is not None:
+                    gatherer.add(rows)
+            if watch is not None:
+                watch(batch, rows)
+
         self.ranks.each(lambda: sampler.before_pass(self.loop.generator, first=True))
-        return request, problem.first_pass(batches, request, self.also_sampling(watch), hashing)
+        evaluation = problem.first_pass(batches, asked, self.also_sampling(watch_all), hashing)
+        if survey.needed:
+            survey.finish(self.ranks)
+            self._penalty = None
+        return request, None if survey.needed or asked.detail == NOTHING else evaluation
 
     def also_sampling(self, watch: Watcher | None) -> Watcher:
         def watch_both(batch: Batch, rows: Batch | None) -> None:
@@ -189,32 +239,66 @@ class Fit:
 
         return watch_both
 
-    def new_solver(self, penalty: Penalty, name: str | None = None) -> Solver:
+    @property
+    def penalty(self) -> Penalty:
+        """That of the groups as they are now."""
+        objective = self.problem.objective
+        strengths = self.parameters.strengths(objective.parameters)
+        if self._penalty is None or self._penalty[0] != strengths:
+            self._penalty = strengths, as_penalty(strengths, objective)
+        return self._penalty[1]
+
+    def _solvers(self, penalty: Penalty | None = None) -> Solvers:
+        problem, settings, caches = self.problem, self.settings, self.loop.current
+        # Until a pass has been made, only rows that can be fetched have a known number.
+        rows = sum(problem.sizes) or (problem.source.size or 0) * problem.random_access
+        cached = self.sampler.count(rows) if rows else 0
+        return Solvers(
+            problem.objective,
+            penalty or self.penalty,
+            settings.tol,
+            self.loop,
+            problem.encoded_sample,
+            rows,
+            cached if not caches or caches[0].whole else caches[0].rows,
+            problem.memory,
+            settings.acceleration,
+            settings.inner_steps,
+            settings.certify,
+            partial(_diagnosis, problem),
+            free=settings.leaves_solver_open and not self.in_loop,
+            fits=self.fits,
+            equations=self.equations,
+        )
+
+    def new_solver(self, penalty: Penalty, key: str | None = None) -> Solver:
         """The one to begin with, unless a checkpoint names another."""
-        settings, problem = self.settings, self.problem
+        settings = self.settings
         if settings.paper is None:
-            common = problem.objective, penalty, settings.tol, self.loop
-            options = settings.acceleration, settings.inner_steps, settings.certify
-            self._solvers = Solvers(*common, sum(problem.sizes), problem.memory, *options)
-            return self._solvers.first() if name is None else self._solvers.named(name)
+            self._family = self._solvers(penalty)
+            return self._family.first() if key is None else self._family.named(key)
         if self.sampler.measurements()[1] is not None:
             known = self._targets, self.paper_plan
             self.paper_plan = plan_paper(self.sampler, settings, penalty, *known)
         assert self.paper_plan is not None
         return follow_plan(self.paper_plan, self.sampler, settings, penalty, self.loop)
 
-    def start(self, request: Request) -> None:
+    def start(self, request: Request, neighbour: Neighbour | None = None) -> None:
         """Begin solving at the request's point, with the groups' present penalties."""
-        ordered = self.problem.objective.parameters
-        strengths = self.parameters.strengths(ordered)
-        penalty = as_penalty(strengths, self.problem.objective)
+        objective, penalty, start = self.problem.objective, self.penalty, request.point
         self.abandoned = True  # until it has taken in its first pass
         self._overflows = 0
-        if self.ranks.leads:
-            self.solver = self.new_solver(penalty)
-            self.state = self.solver.init(request)
-        self.report = Report(request, request.point)
-        self.strengths, self.held = strengths, flatten(ordered)
+
+        def begin() -> Any:
+            self.solver = solver = self.new_solver(penalty)
+            self.state = solver.init(solver.first_request(objective, request), neighbour)
+            return records.pack(self.state.request) if self.ranks.count > 1 else self.state.request
+
+        first = self.ranks.lead(begin)
+        first = records.unpack(first, objective.device, Request) if self.ranks.count > 1 else first
+        self.report = Report(first, start)
+        self.strengths = self.parameters.strengths(objective.parameters)
+        self.held = start if self.fits > 1 or self._holds(start) else flatten(objective.parameters)
 
     @property
     def draws_again(self) -> bool:
@@ -249,20 +333,20 @@ class Fit:
         return cast(ResidentRows, self.problem.source).retrying(work, self.loop.generator)
 
     def advance(self, evaluation: Evaluation) -> None:
+        if self.request.detail == NOTHING:
+            self.problem.check_unchanging()
         caches = self.retrying(self.loop.sample) if self.draws_again else self.loop.current
         solver, state, request, shared = self.solver, self.state, self.request, self.ranks.count > 1
 
         def decide() -> Any:
             assert solver and state and caches
             self.state = solver.step(state, evaluation, caches[0])
+            report = solver.report(self.state, caches[0])
+            found = report.diagnosis or diagnosis.of_state(self.problem, solver, self.state)
+            report = replace(report, rows_sampled=self.queries.distinct, diagnosis=found)
             if self.state.gives_way:
-                self.solver, self.state = self._solvers.hand_over(self.state)
-            assert self.solver is not None
-            report = replace(
-                self.solver.report(self.state, caches[0]),
-                rows_sampled=self.queries.distinct,
-                diagnosis=diagnosis.of_state(self.problem, self.solver, self.state),
-            )
+                self.solver, self.state = self._family.hand_over(self.state)
+                report = replace(report, request=self.state.request)
             return records.pack(report) if shared else report
 
         self.abandoned = True
@@ -278,7 +362,8 @@ class Fit:
         if self._overflows == (2 if report.status is Status.RUNNING else 1):
             self.ranks.each(self.problem.find_bad_rows)
         self.report, self.abandoned = report, False
-        if report.point is request.point or torch.equal(report.point, request.point):
+        plain = request.detail != NOTHING and not request.parts
+        if plain and (report.point is request.point or torch.equal(report.point, request.point)):
             self.accepted = request, evaluation
         far_out = diagnosis.of_far_out_value(self.problem, report.status)
         self.take(replace(report, diagnosis=far_out) if far_out else report)
@@ -332,12 +417,26 @@ class Fit:
         return replace(result, rows_sampled=rows, engine=self.problem.engine)
 
 
+def _diagnosis(problem: Problem, objective: Any, solver: Solver, state: SolverState) -> str:
+    """For the part of a problem that one output is."""
+    part = copy.copy(problem)
+    part.objective = objective
+    return diagnosis.of_state(part, solver, state)
+
+
 def make_passes(
     schedule: Iterable[Sequence[Fit]], watch: Watcher | None = None, hashing: bool = False
 ) -> None:
     """The one loop over passes. The schedule names the fits that share each one."""
     for fits in schedule:
         first = fits[0]
+        if all(fit.request.detail == NOTHING for fit in fits) and not (
+            first.draws_again or hashing
+        ):
+            first.queries.count_full()  # their solvers make it, on the rows that they hold
+            for fit in fits:
+                fit.advance(NO_PASS)
+            continue
         sampling = first.draws_again and first.problem.streams
         if sampling:
             first.sampler.before_pass(first.loop.generator, first=False)

@@ -6,10 +6,11 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_reuse._checks import check_number
+from torch_reuse._checks import check_strength
 from torch_reuse._data.fingerprint import tensor_hash
 from torch_reuse._fit.penalties import Strength, plain
 from torch_reuse._fit.problem import Problem
@@ -61,16 +62,16 @@ class Parameters:
         biases = set(map(id, known))
         found: dict[int, Strength] = {}
         for group in self._groups():
-            l2, l1 = (check_number(name, group[name]) for name in ("weight_decay", "l1"))
+            l2, l1 = (check_strength(name, group[name]) for name in ("weight_decay", "l1"))
             of_weights = (l2, l1, options) if (options := plain(group)) else (l2, l1)
             for p in group["params"]:
                 found[id(p)] = (
-                    (l2 * bool(group["decay_bias"]), 0.0) if id(p) in biases else of_weights
+                    (l2 if group["decay_bias"] else 0.0, 0.0) if id(p) in biases else of_weights
                 )
         return [found[id(p)] for p in ordered]
 
     def has_l1(self) -> bool:
-        return any(group["l1"] for group in self._groups())
+        return any(np.any(check_strength("l1", group["l1"])) for group in self._groups())
 
     def layout(self) -> tuple[Any, ...]:
         """Stays the same when the parameters move to another device together."""

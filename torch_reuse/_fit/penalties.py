@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,7 +83,6 @@ def _inwards(bounds: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
 
 
 def _columns(strength: Strength, parameter: Tensor, transposed: bool) -> dict[str, Tensor]:
-    l2, l1 = strength[:2]
     options: dict[str, Any] = strength[2] if len(strength) > 2 else {}
     factor, lower, upper = (
         _entries(name, options.get(name, default), parameter, transposed)
@@ -99,22 +99,51 @@ def _columns(strength: Strength, parameter: Tensor, transposed: bool) -> dict[st
     labels = torch.arange(parameter.numel(), device="cpu")
     if "groups" in options:
         labels = _labels(options["groups"], parameter, transposed)
-    return {"l2": l2 * factor, "l1": l1 * factor, "lower": lower, "upper": upper, "labels": labels}
+    return {"factor": factor, "lower": lower, "upper": upper, "labels": labels}
+
+
+def _for_each_output(name: str, given: tuple[float, ...], objective: Objective) -> Tensor:
+    if not objective.width or objective.loss.couples:
+        raise ValueError(
+            f"{name} can differ by output only for a linear head whose loss treats each output "
+            "alone, as BCEWithLogitsLoss and MSELoss do. Give one number"
+        )
+    if len(given) != objective.outputs:
+        raise ValueError(
+            f"{name} must be one number, or one for each output, of shape ({objective.outputs},); "
+            f"got shape ({len(given)},)"
+        )
+    return torch.tensor(given, dtype=objective.wide, device=objective.device)
+
+
+def _flat(strengths: Sequence[Strength], place: int, objective: Objective) -> Tensor:
+    """Each coordinate's weight decay (place 0) or L1 strength (place 1)."""
+    flat = torch.empty(objective.size, dtype=objective.wide, device=objective.device)
+    pieces = flat.split([parameter.numel() for parameter in objective.parameters])
+    for index, (piece, strength) in enumerate(zip(pieces, strengths, strict=True)):
+        value, scales = strength[place], objective.column_scales if index == 0 else None
+        if not isinstance(value, tuple) and scales is None:
+            piece.fill_(value)
+            continue
+        if isinstance(value, tuple):
+            value = _for_each_output(("weight_decay", "l1")[place], value, objective)[:, None]
+        outputs = objective.outputs
+        by_output = piece.view(-1, outputs).T if objective.transposed else piece.view(outputs, -1)
+        by_output[:] = value if scales is None else value * scales ** (2 - place)
+    return flat
 
 
 def as_penalty(strengths: Sequence[Strength], objective: Objective) -> Penalty:
     """``strengths`` has an entry for each of the objective's parameters."""
-    pairs = list(zip(strengths, objective.parameters, strict=True))
+    l2, sparse = _flat(strengths, 0, objective), any(np.any(one[1]) for one in strengths)
     if all(len(strength) == 2 for strength in strengths):  # spares a large model the host's copies
-        l2, l1 = (
-            torch.cat([p.new_full((p.numel(),), s[i], dtype=objective.wide) for s, p in pairs])
-            for i in range(2)
-        )
-        return ElasticNet(l2, l1) if any(slope for _, slope in strengths) else Penalty(l2)
+        return ElasticNet(l2, _flat(strengths, 1, objective)) if sparse else Penalty(l2)
+    pairs = list(zip(strengths, objective.parameters, strict=True))
     parts = [_columns(strength, p, objective.transposed and p.ndim == 2) for strength, p in pairs]
     for index, part in enumerate(parts):
         part["labels"] = part["labels"] * len(parts) + index
-    l2, l1, lower, upper, labels = (torch.cat([part[name] for part in parts]) for name in parts[0])
+    factor, lower, upper, labels = (torch.cat([part[name] for part in parts]) for name in parts[0])
+    l2, l1 = factor * l2.cpu(), factor * _flat(strengths, 1, objective).cpu()
     _, groups, sizes = labels.unique(return_inverse=True, return_counts=True)
     bounded, grouped = lower.isfinite().any() or upper.isfinite().any(), (sizes > 1).any()
 
@@ -124,6 +153,8 @@ def as_penalty(strengths: Sequence[Strength], objective: Objective) -> Penalty:
     if grouped and l1.any():
         if bounded:
             raise ValueError("groups cannot be combined with bounds or positive; leave one out")
+        if objective.column_scales is not None:
+            raise ValueError("groups cannot be combined with standardize; scale the columns first")
         l2, means = placed(l2, groups.bincount(l1) / sizes)
         return GroupLasso(l2, groups.to(objective.device), means)
     if bounded:

@@ -6,13 +6,13 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_reuse._data.batch import Batch, move, row_count, take
+from torch_reuse._data.batch import Batch, move, row_count, row_weights, take
 from torch_reuse._data.coalesce import coalesced
 from torch_reuse._data.devices import free_memory, transfer
 from torch_reuse._data.fingerprint import ChangedRows, Fingerprint, comparable, row_hashes, wrapped
@@ -32,6 +32,7 @@ from torch_reuse.framework import Queries
 # Below this many rows times parameters, float64 costs less than finding out whether it is needed.
 _ALWAYS_PRECISE_VALUES = 1 << 20
 _SAMPLE_ROWS = 64
+_MOST_TARGETS = 1 << 22  # encoded at a time
 EMPTY = "the loader is empty: it yields no rows to fit"
 _SLOW = (
     "the model is fitted through autograd, which needs several times the passes of a linear head, "
@@ -87,6 +88,7 @@ class Problem:
         self.engine = ""
         self.evaluating = [module for module in model.modules() if not module.training]
         self.hash_watcher: Callable[[Tensor], None] | None = None
+        self._compared = False
         self._zero_weights, self._said_slow, self._swept_rows = False, False, 0
 
     def _first_batches(self, batches: Iterator[Batch]) -> Iterator[Batch]:
@@ -125,6 +127,7 @@ class Problem:
         # Only the leader has a solver.
         self.ranks.lead(lambda: refuse_too_large(objective.size, objective.device, self.memory))
         self._note_roles(trained)
+        self.__dict__.pop("encoded_sample", None)
         self.sample = structure.rows(structure.sample, padding=True)
         self._row_values: float = self.objective.outputs
         if structure.head is not None:
@@ -139,6 +142,10 @@ class Problem:
         self.source.large_reads = structure.bare and structure.tokens is None
         self.source.use(None if structure.head is None or structure.bare else structure.extract)
         return batches
+
+    @cached_property
+    def encoded_sample(self) -> Batch:
+        return self.objective.encode(self.sample)
 
     def pass_values(self) -> float:
         """About how many features and outputs a pass handles. A stream may be of any length."""
@@ -173,7 +180,7 @@ class Problem:
         tokens = row_count(self.sample) // row_count(self.structure.sample)
         rows = tokens * sum(self.ranks.each(lambda: self.source.size or 0))
         if self.structure.head is not None:
-            x = objective.encode(self.sample).inputs
+            x = self.encoded_sample.inputs
             small = 0 < rows * objective.size <= _ALWAYS_PRECISE_VALUES
             precise, shift = small or x.arithmetic(False) == objective.wide, x.typical_shift()
         return Request(self.leaders_point(), MOMENTS, precise, None, shift)
@@ -181,14 +188,14 @@ class Problem:
     def leaders_point(self) -> Tensor:
         objective = self.objective
         point = self.ranks.lead(lambda: flatten(objective.parameters).cpu())
-        if not point.isfinite().all():
+        if not point.sum().isfinite():
             raise ValueError("the model's parameters hold NaN or infinity; initialise them again")
         return transfer(point, objective.device)
 
     def encode(self, batch: Batch) -> Batch | None:
         """Rows ready for the objective. Those of weight 0 go, since they might overflow."""
-        if self._zero_weights and batch.weight is not None and not batch.weight.all():
-            batch = take(batch, batch.weight.reshape(-1).nonzero()[:, 0])
+        if self._zero_weights and (weight := row_weights(batch)) is not None and not weight.all():
+            batch = take(batch, weight.nonzero()[:, 0])
         return self.objective.encode(batch) if row_count(batch) else None
 
     def names(self, positions: Tensor) -> Tensor:
@@ -241,7 +248,7 @@ class Problem:
         self, batches: Iterator[Batch], request: Request, watch: Watcher, hashing: bool
     ) -> Evaluation:
         """A pass that also checks every row."""
-        self.fingerprint, reason = None, self.structure.slow_reason
+        self.fingerprint, self._compared, reason = None, False, self.structure.slow_reason
         if reason and not self._said_slow and self.ranks.leads:
             self._said_slow = True
             warnings.warn(_SLOW.format(reason), PerformanceWarning, stacklevel=2)
@@ -277,14 +284,14 @@ class Problem:
                     fingerprint.add(*(hashes := row_hashes(batch)))
                     if self.hash_watcher is not None:
                         self.hash_watcher(hashes[0])
-                batch = structure.rows(batch)
-                self._swept_rows += row_count(batch)
-                rows = self.encode(batch)
-                if watch is not None and row_count(batch):
-                    watch(batch, rows)
-                for request, sums in zip(requests, all_sums, strict=True):
-                    if rows is not None:
-                        objective.add(sums, request, rows)
+                for piece in self._pieces(structure.rows(batch)):
+                    self._swept_rows += row_count(piece)
+                    rows = self.encode(piece)
+                    if watch is not None and row_count(piece):
+                        watch(piece, rows)
+                    for request, sums in zip(requests, all_sums, strict=True):
+                        if rows is not None:
+                            objective.add(sums, request, rows)
             for sums in all_sums:
                 objective.flush(sums)
             if hashing:
@@ -296,11 +303,24 @@ class Problem:
             self._compare(checksums)
         return [objective.finish(*pair) for pair in zip(all_sums, requests, strict=True)]
 
+    def _pieces(self, batch: Batch) -> list[Batch]:
+        """Encoding widens the targets, of which a row may have thousands."""
+        rows = row_count(batch)
+        size = max(1, _MOST_TARGETS * rows // max(batch.targets.numel(), 1))
+        if size >= rows or not self.structure.bare or self.objective.device.type != "cpu":
+            return [batch]
+        return [take(batch, slice(start, start + size)) for start in range(0, rows, size)]
+
+    def check_unchanging(self) -> None:
+        """For a solver that reads the rows no more: a second pass, unless they cannot change."""
+        if not (self._fixed or self._compared):
+            self.sweep([])
+
     def _compare(self, checksums: Tensor) -> None:
         fingerprint = wrapped(checksums)
         if self.fingerprint and comparable(self.fingerprint) != comparable(fingerprint):
             raise ChangedRows
-        self.fingerprint = fingerprint
+        self.fingerprint, self._compared = fingerprint, self.fingerprint is not None
 
 
 def _of_tokens(name: validation.RowName, batch: Batch, tokens: Batch) -> validation.RowName:

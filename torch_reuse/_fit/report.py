@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 
 from torch_reuse._checks import warn
+from torch_reuse._solver.outcomes import named_outputs
 from torch_reuse._solver.solver import Report
 from torch_reuse.framework._result import ConvergenceWarning, Progress, Result, Status
 
@@ -18,7 +19,14 @@ def as_result(
     status = unfinished if report.status is Status.RUNNING else report.status
     gaps = report.gap_estimate, report.gap_bound
     figures = report.objective, passes, report.rows_sampled, *gaps, tuple(history)
-    return Result(status, *figures, report.certified, report.diagnosis, solver=report.solver)
+    return Result(
+        status,
+        *figures,
+        report.certified,
+        report.diagnosis,
+        solver=report.solver,
+        unconverged_outputs=report.unconverged_outputs,
+    )
 
 
 def warn_unless_converged(
@@ -29,6 +37,8 @@ def warn_unless_converged(
 ) -> None:
     """Also of an optimum that is in doubt. ``advice`` is in the terms of the caller's options."""
     if not result.converged:
+        if result.unconverged_outputs:
+            preface += f"The fit of {named_outputs(result.unconverged_outputs)} fell short. "
         warn(
             f"{preface}Not converged after {result.passes} passes ({result.status}; estimated "
             f"relative gap {result.gap_estimate:.1e}). "

@@ -6,13 +6,14 @@ import math
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, cat_columns, columns, move, row_count, take
 from torch_reuse._data.devices import free_memory, narrowed
+from torch_reuse._data.matrices import Matrix
 from torch_reuse._data.sources import Source
 from torch_reuse._data.store import Backbone, FeatureStore
 from torch_reuse._fit.problem import Problem
@@ -147,6 +148,14 @@ class ResidentRows(FeatureStore):
             except torch.cuda.OutOfMemoryError:
                 self._halve()
         return block
+
+
+def for_all_folds(features: T, device: torch.device, cap: float | None) -> T:
+    """On a CUDA device, if they fit there with a fold's copy of them and as much again."""
+    if device.type != "cuda" or not isinstance(features, Matrix):
+        return features
+    room = min((free_memory(device) or 0) / 2, math.inf if cap is None else cap)
+    return cast(T, features.to(device)) if 2 * features.nbytes <= room else features
 
 
 def _bytes(batch: Batch) -> int:

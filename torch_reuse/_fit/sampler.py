@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_reuse._data.batch import Batch, move, row_count
+from torch_reuse._data.batch import Batch, move, row_count, row_weights
 from torch_reuse._data.fingerprint import Fingerprint, row_hashes
 from torch_reuse._data.matrices import as_matrix
 from torch_reuse._data.sampling import Draw, Picker, Reservoir, draw_by_score, draw_uniform
@@ -80,12 +80,12 @@ class RowSampler:
         seed = int(torch.randint(2**62, (), generator=generator, device=_CPU))
         return np.random.default_rng([seed, self.problem.ranks.rank])
 
-    def _count(self, rows: int) -> int:
+    def count(self, rows: int) -> int:
         """The cache size for data of this length."""
         if self.size is not None:
             return min(self.size, rows)
         problem, objective = self.problem, self.problem.objective
-        each = memory.row_bytes(objective.encode(problem.sample), 4)
+        each = memory.row_bytes(problem.encoded_sample, 4)
         if problem.streams:  # rows are kept as they come until the draw is complete
             each = max(each, memory.row_bytes(problem.sample))
         # Who keeps arrays on disk wants to spare the host's memory.
@@ -101,7 +101,7 @@ class RowSampler:
         problem, objective = self.problem, self.problem.objective
         if self.size is None:
             return
-        sample, size = objective.encode(problem.sample), problem.source.size
+        sample, size = problem.encoded_sample, problem.source.size
         rows = size * problem.ranks.count if size else sys.maxsize
         each = memory.per_cached_row(objective, sample)
         each += problem.streams * memory.row_bytes(problem.sample)
@@ -125,7 +125,7 @@ class RowSampler:
                 self._check_memory()
         if streams:
             # Automatic sizes are not monotone in the length, but none exceeds an endless stream's.
-            capacity = self._count(sys.maxsize if first else sum(self.problem.sizes))
+            capacity = self.count(sys.maxsize if first else sum(self.problem.sizes))
             self._reservoir = Reservoir(capacity, self._random(generator))
 
     @property
@@ -136,7 +136,7 @@ class RowSampler:
     def watch(self, batch: Batch, rows: Batch | None) -> None:
         if not self._measuring and self._reservoir is None:
             return
-        weight = None if batch.weight is None else batch.weight.reshape(-1)
+        weight = row_weights(batch)
         norms = None
         if self.needs_norms:
             norms = self._squared_norms(batch, rows)
@@ -156,7 +156,9 @@ class RowSampler:
         found += objective.constant_input
         if len(found) == len(norms):
             return found
-        return norms.masked_scatter_((batch.weight.reshape(-1) != 0).to(norms.device), found)
+        weight = row_weights(batch)
+        assert weight is not None
+        return norms.masked_scatter_((weight != 0).to(norms.device), found)
 
     def scores(self, weight: Tensor | None, norms: Tensor | None) -> np.ndarray | None:
         scores = None if weight is None else weight.cpu().double().numpy()
@@ -180,7 +182,7 @@ class RowSampler:
             rank = self.problem.ranks.rank
             if self.sweeps_to_fetch and not self.draws:
                 self._check_memory()
-            count = _shares(self._count(sum(sizes)), sizes)[rank]
+            count = _shares(self.count(sum(sizes)), sizes)[rank]
             if self._reservoir is not None:
                 reservoir, self._reservoir = self._reservoir, None
                 return reservoir.finish(count)

@@ -40,12 +40,26 @@ class Settings:
     certify: bool | None = None
     feature_store: Where = True
     resident_bytes: float | None = None
+    standardize: bool = False
+
+    @property
+    def leaves_solver_open(self) -> bool:
+        """Whether every option that only APP has is at its default."""
+        chosen = self.paper, self.noise, self.cache_size, self.inner_steps
+        usual = (self.mode, self.sampling, self.acceleration) == (
+            "reuse",
+            "uniform",
+            "quasi_newton",
+        )
+        return usual and all(option is None for option in chosen)
 
     def __post_init__(self) -> None:
         if check_number("tol", self.tol) >= 1:
             raise ValueError(f"tol is a relative gap and must be below 1; got {self.tol!r}")
         if self.resident_bytes is not None:
             check_number("resident_bytes", self.resident_bytes)
+        if self.standardize not in (True, False):
+            raise ValueError(f"standardize must be True or False; got {self.standardize!r}")
         if self.certify not in (None, True, False):
             raise ValueError(f"certify must be True, False or None; got {self.certify!r}")
         for name in ("cache_size", "inner_steps"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -89,6 +89,12 @@ class Logistic(Formula, criterion=nn.BCEWithLogitsLoss):
     def minimiser(self, y: Tensor) -> Tensor:
         return y.logit()
 
+    def select(self, outputs: Tensor) -> Formula:
+        weights = (None if w is None else w[outputs] for w in (self._weight, self._pos_weight))
+        selected = cast(Logistic, super().select(outputs))
+        selected._weight, selected._pos_weight = weights
+        return selected
+
     def fold(self, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
         y, weight = super().fold(y, weight)
         if self._pos_weight is not None:
@@ -117,6 +123,8 @@ class SquaredHinge(Formula):
 
 class OneAgainstRest(SquaredHinge):
     """Takes class labels, and makes their signs for one block of rows at a time."""
+
+    separates = False  # a solver for each class would need the whole table of signs
 
     def __init__(self, outputs: int) -> None:
         super().__init__(outputs)

@@ -18,6 +18,10 @@ from torch_reuse._losses.softmax_hessian import SoftmaxForm
 CLOSED_FORMS: dict[type, Any] = {}
 
 
+# A class that no row has gets this share of a bias-only model, whose bias then stays near -32.
+ABSENT_SHARE = 1e-14
+
+
 class Derivatives(NamedTuple):
     """Weighted sums over rows, and per-element derivatives with the weights folded in."""
 
@@ -39,6 +43,9 @@ class Loss(ABC):
         quadratic: whether its curvature is constant.
         smoothness: a bound on the curvature, if one is known.
         classifies: whether the loss tends to 0 along a ray that separates the classes.
+        separates: whether it is a convex sum of a term for each output, as :meth:`select` and
+            :meth:`elements` need. Its weights may then have shape (rows, outputs).
+        pools: whether :meth:`pooled` gives one row.
         shift_invariant: whether adding one number to all outputs changes nothing.
         ignore_index: the label of rows that do not count, if there is one.
         domain: the legal targets, in words.
@@ -51,6 +58,7 @@ class Loss(ABC):
     smoothness: float | None = None
     classifies = False
     shift_invariant = False
+    separates = pools = False
     ignore_index: int | None = None
     domain = "finite"
     dtype: torch.dtype | None = None
@@ -90,13 +98,35 @@ class Loss(ABC):
     def mass(self, y: Tensor, weight: Tensor | None) -> Tensor | float:
         each = self.row_mass(y)
         if weight is not None:
-            return (weight * each).sum()
+            return (each * (weight if weight.ndim == 1 else weight.mean(1))).sum()
         return each.sum() if isinstance(each, Tensor) else each * len(y)
 
     @abstractmethod
     def derivatives(
         self, z: Tensor, y: Tensor, weight: Tensor | None, curvature: bool = False
     ) -> Derivatives: ...
+
+    def select(self, outputs: Tensor) -> Loss:
+        """The terms of these outputs alone. A mean still divides by all the outputs."""
+        raise NotImplementedError
+
+    def elements(
+        self, z: Tensor, y: Tensor, weight: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each element's weighted loss, residual and curvature, in the dtype of ``z``."""
+        raise NotImplementedError
+
+    def pooled(self, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """As few rows as have the same loss as these at any one predictor."""
+        return y, weight
+
+    def is_extreme(self, y: Tensor) -> Tensor:
+        """Which targets have their least loss at an infinite predictor."""
+        return torch.zeros_like(y, dtype=torch.bool)
+
+    def best_constant(self, y: Tensor, weight: Tensor | None) -> Tensor | None:
+        """About the predictors, alike in all rows, of least loss. They are finite."""
+        return None
 
     def total(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         return self.derivatives(z, y, weight).total

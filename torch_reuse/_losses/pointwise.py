@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +15,7 @@ from torch_reuse import _kernels
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._kernels import formulas
 from torch_reuse._kernels.formulas import KernelForm
-from torch_reuse._losses.loss import Derivatives, Loss, wide_sum
+from torch_reuse._losses.loss import ABSENT_SHARE, Derivatives, Loss, wide_sum
 
 Domain = tuple[str, Callable[[Tensor], Tensor]]
 ANY: Domain = ("finite", torch.isfinite)
@@ -26,11 +28,20 @@ SIGN: Domain = ("0 or 1, or -1 or 1", lambda y: (y == 0) | (y.abs() == 1))
 _FAR = 1e30
 
 
+def weighted_mean(y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each output's mean target and total weight, as one row."""
+    if weight is None:
+        return y.mean(0, keepdim=True), y.new_full((1, y.shape[1]), len(y))
+    weight = weight.reshape(len(y), -1).expand_as(y)
+    total = weight.sum(0, keepdim=True)
+    return ((weight * y).sum(0) / total).where(total > 0, 0), total
+
+
 class Elementwise(Loss):
     legal = ANY
 
     def __init__(self, outputs: int) -> None:
-        self.outputs, self.domain = outputs, self.legal[0]
+        self.outputs, self.domain, self._row_mass = outputs, self.legal[0], float(outputs)
 
     def encode(self, targets: Tensor) -> Tensor:
         if targets.numel() != len(targets) * self.outputs:
@@ -53,11 +64,11 @@ class Elementwise(Loss):
         return ~(torch.isfinite(y) & self.legal[1](y))
 
     def row_mass(self, y: Tensor) -> float:
-        return float(self.outputs)
+        return self._row_mass
 
     def fold(self, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Targets and per-element weights, with the criterion's own weights folded in."""
-        return y, None if weight is None else weight[:, None]
+        return y, weight if weight is None or weight.ndim == 2 else weight[:, None]
 
     @abstractmethod
     def terms(self, z: Tensor, y: Tensor, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -102,8 +113,36 @@ class Formula(Elementwise):
     def minimiser(self, y: Tensor) -> Tensor:
         """The best predictor for each target. It may be infinite."""
 
+    @property
+    def separates(self) -> bool:  # type: ignore[override]
+        return self.convex
+
+    @property
+    def pools(self) -> bool:  # type: ignore[override]
+        return self.affine
+
+    def select(self, outputs: Tensor) -> Formula:
+        selected = copy.copy(self)
+        selected.outputs = len(outputs)
+        return selected
+
+    def elements(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Any:
+        y, weight = self.fold(y, weight)
+        terms = self.terms(z, y.to(z.dtype), True)
+        return terms if weight is None else [term * weight.to(z.dtype) for term in terms]
+
+    def pooled(self, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        return weighted_mean(y, weight) if self.affine else (y, weight)
+
+    def is_extreme(self, y: Tensor) -> Tensor:
+        return self.minimiser(y).isinf()
+
+    def best_constant(self, y: Tensor, weight: Tensor | None) -> Tensor:
+        mean = self.fold(*weighted_mean(y, weight))[0][0]
+        return self.minimiser(mean).nan_to_num(0, -math.log(ABSENT_SHARE), math.log(ABSENT_SHARE))
+
     def terms(self, z: Tensor, y: Tensor, curvature: bool) -> Any:
-        if _kernels.worthwhile(z.device):
+        if z.dtype == torch.float64 and _kernels.worthwhile(z.device):
             return formulas.evaluate(self.formula, self.parameter, z, y)
         return self.formula(z, y, self.parameter)
 

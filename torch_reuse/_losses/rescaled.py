@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -32,6 +34,7 @@ class Rescaled(Loss):
         self.convex, self.quadratic, self.domain = inner.convex, inner.quadratic, inner.domain
         self.classifies = inner.classifies and whole is None
         self.shift_invariant = inner.shift_invariant
+        self.separates, self.pools = inner.separates and whole is None, inner.pools
         self.ignore_index = None if by_rows else inner.ignore_index
         self.smoothness = inner.smoothness and inner.smoothness * self._bend
 
@@ -66,6 +69,27 @@ class Rescaled(Loss):
             self.factor * self.scale * residual,
             None if second is None else self._bend * second,
         )
+
+    def select(self, outputs: Tensor) -> Rescaled:
+        selected = copy.copy(self)
+        selected.inner, selected.shift = self.inner.select(outputs), self.shift[outputs]
+        return selected
+
+    def elements(
+        self, z: Tensor, y: Tensor, weight: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        loss, residual, curvature = self.inner.elements(self._argument(z), y, weight)
+        return self.factor * loss, self.factor * self.scale * residual, self._bend * curvature
+
+    def pooled(self, y: Tensor, weight: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        return self.inner.pooled(y, weight)
+
+    def is_extreme(self, y: Tensor) -> Tensor:
+        return self.inner.is_extreme(y)
+
+    def best_constant(self, y: Tensor, weight: Tensor | None) -> Tensor | None:
+        found = self.inner.best_constant(y, weight)
+        return None if found is None else (found - self.shift) / self.scale
 
     def softmax_form(self, z: Tensor, y: Tensor, weight: Tensor | None) -> SoftmaxForm | None:
         form = self.inner.softmax_form(self._argument(z), y, weight)

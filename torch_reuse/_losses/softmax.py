@@ -11,7 +11,7 @@ from torch_reuse import _kernels
 from torch_reuse._data.devices import wide_dtype
 from torch_reuse._kernels import formulas, softmax
 from torch_reuse._kernels.formulas import KernelForm
-from torch_reuse._losses.loss import Derivatives, Loss, per_output, wide_sum
+from torch_reuse._losses.loss import ABSENT_SHARE, Derivatives, Loss, per_output, wide_sum
 from torch_reuse._losses.softmax_hessian import SoftmaxForm, exponentials
 
 
@@ -116,22 +116,36 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
         if hard and z.dtype.itemsize >= 4 and _kernels.worthwhile(z.device):
             total, stack = softmax.evaluate(z, hard.targets, hard.weights, curvature)
             return Derivatives(total, total, stack[0], stack[1] if curvature else None)
-        largest, top = z.max(1, keepdim=True)
-        below = z - largest
+        below = z - z.amax(1, keepdim=True)
         terms = exponentials(below)
         # The largest term is 1. Summing the rest apart keeps 1 - p accurate where p is nearly 1.
-        rest = terms.scatter(1, top, 0.0).sum(1, keepdim=True)
-        p, log_p = terms.div_(1 + rest), below.sub_(rest.log1p())
+        rest = terms.frac().sum(1, keepdim=True) + (terms.floor().sum(1, keepdim=True) - 1)
+        others = torch.rsub(terms, 1).add_(rest).div_(1 + rest)
+        p, log_sum = terms.div_(1 + rest), rest.log1p()
         if hard:
-            mass, at_label = hard.weights.to(z.dtype), log_p.gather(1, hard.targets)
-            total = -wide_sum(mass * at_label)
-            residual = p.scatter(1, hard.targets, at_label.expm1()).mul_(mass)
+            mass, labels = hard.weights.to(z.dtype), hard.targets
+            total = wide_sum(mass * (log_sum - below.gather(1, labels)))
+            expected = p.mul_(mass)
+            residual = expected.scatter(1, labels, -mass * others.gather(1, labels))
         else:
             t = self.soft_targets(y, weight, z)
-            mass, total = t.sum(1, keepdim=True), -wide_sum((t * log_p).sum(1))
-            residual = (mass - t).mul_(p).addcmul_(t, log_p.expm1())
-        second = log_p.expm1_().abs_().mul_(p).mul_(mass) if curvature else None
-        return Derivatives(total, total, residual, second)
+            mass, total = t.sum(1, keepdim=True), wide_sum((t * (log_sum - below)).sum(1))
+            residual, expected = (mass - t).mul_(p).addcmul_(t, others, value=-1), p * mass
+        return Derivatives(total, total, residual, others.mul_(expected) if curvature else None)
+
+    def total(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        if not (hard := self.kernel_form(y, weight)):
+            return super().total(z, y, weight)
+        losses = -z.T.log_softmax(0).gather(0, hard.targets.T)[0]
+        return wide_sum((losses * hard.weights[:, 0]).where(hard.weights[:, 0] > 0, 0))
+
+    def best_constant(self, y: Tensor, weight: Tensor | None) -> Tensor:
+        origin = torch.zeros(self.classes, dtype=wide_dtype(y.device), device=y.device)
+        if (sums := self.at_constant(origin, y, weight)) is None:
+            observed = self._wide_targets(y, weight).sum(0)
+        else:
+            observed = sums[1 + self.classes :] - sums[1 : 1 + self.classes]
+        return self.without_shift((observed / observed.sum()).clamp(min=ABSENT_SHARE).log())
 
     def at_constant(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Tensor | None:
         if (hard := self.kernel_form(y, weight)) is None:

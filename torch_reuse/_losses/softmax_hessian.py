@@ -44,10 +44,11 @@ class SoftmaxHessian:
 
     def multiplier(self) -> Callable[[Tensor], Tensor]:
         """Multiplies a change in each row's predictors by that row's Hessian."""
-        p, top, expected = self.p, self.p.max(1, keepdim=True).indices, self.p * self.mass
+        p, expected, top = self.p, self.p * self.mass, self.p.round()
 
         def multiply(change: Tensor) -> Tensor:
-            change = change - change.gather(1, top)  # or a p near 1 would cancel the others' share
+            # Relative to a class whose p is near 1, which would otherwise cancel the others' share.
+            change = change - (top * change).sum(1, keepdim=True)
             return expected * (change - (p * change).sum(1, keepdim=True))
 
         return multiply

@@ -2,20 +2,36 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_reuse._data.batch import Batch, cat_columns
+from torch_reuse._data.batch import Batch, cat_columns, take
 from torch_reuse._data.devices import narrowed
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._losses.loss import Loss
 from torch_reuse._model.head import Head
 from torch_reuse._objective.objective import Linearisation, Objective
 from torch_reuse._objective.passes import Moments
+
+_ELEMENTS = 1 << 18  # evaluated at a time; they stay in the processor's cache
+_PRODUCT_OUTPUTS = 256  # more gain no speed
+_Same = TypeVar("_Same", bound="AffineObjective")
+
+
+def select_columns(rows: Batch, outputs: Tensor) -> Batch:
+    """Encoded rows, with the targets, weights and offsets of these outputs alone."""
+
+    def select(part: Tensor | None) -> Tensor | None:
+        if part is None or part.ndim == 1 or part.shape[1] in (1, len(outputs)):
+            return part
+        return part.T[outputs].T if part.stride(0) == 1 else part.index_select(1, outputs)
+
+    return Batch(rows.inputs, *map(select, rows[1:]))
 
 
 class AffineObjective(Objective):
@@ -64,8 +80,29 @@ class AffineObjective(Objective):
         """The inverse of :meth:`by_output`."""
         return self.join(rows[..., : self.width], rows[..., -1])
 
+    def select(self: _Same, outputs: Tensor) -> _Same:
+        """The problem of these outputs alone, which must be in order. Its weights lie by output."""
+        if len(outputs) == self.outputs and not self.transposed:
+            return self
+        part = copy.copy(self)
+        part.outputs, part.size = len(outputs), self.size // self.outputs * len(outputs)
+        part.loss, part.fixed_bias = self.loss.select(outputs), self.fixed_bias[outputs]
+        part.transposed = False
+        return part
+
     def constant_model(self, output: Tensor) -> Tensor:
         return self.join(self.zeros(self.outputs, self.width), output)
+
+    def constant_by_output(self, constant: Tensor, rows: Batch) -> Tensor:
+        """Three rows: each output's summed loss, slope and curvature at a constant predictor."""
+        sums, size = self.zeros(3, self.outputs), max(1, _ELEMENTS // self.outputs)
+        if rows.offset is None:
+            rows = Batch(None, *self.loss.pooled(rows.targets, rows.weight))
+        for start in range(0, len(rows.targets), size):
+            _, y, weight, offset = take(rows._replace(inputs=None), slice(start, start + size))
+            z = constant.expand(len(y), -1) if offset is None else constant + offset
+            sums += torch.stack([part.sum(0) for part in self.loss.elements(z, y, weight)])
+        return sums
 
     def cached(self, parts: Sequence[Batch], centre: bool) -> tuple[list[Batch], Tensor | None]:
         rows = Batch(*(cat_columns(column) for column in zip(*parts, strict=True)))
@@ -96,10 +133,27 @@ class AffineObjective(Objective):
         return self.join(weights if shift is None else weights + bias[:, None] * shift, bias)
 
     def _predict(self, x: Matrix, weights: Tensor, bias: Tensor, offset: Tensor | None) -> Tensor:
-        z = x.matmul(weights)
+        return self._biased(x.matmul(weights), bias, offset)
+
+    def _biased(self, z: Tensor, bias: Tensor, offset: Tensor | None) -> Tensor:
         # Softmax has many outputs and no large constant; other losses may have either.
         z = z + (bias.to(z.dtype) if self.loss.shift_invariant else bias)
         return z if offset is None else z + offset.to(z.dtype)
+
+    def predictors(
+        self, rows: Batch, points: Sequence[Tensor], shift: Tensor | None
+    ) -> Iterator[Tensor]:
+        """One product serves several points, which is much faster than one for each."""
+        size = max(1, _PRODUCT_OUTPUTS // self.outputs)
+        for start in range(0, len(points), size):
+            some = points[start : start + size]
+            weights, biases = zip(
+                *(self._shifted_point(one, shift, self.fixed_bias) for one in some), strict=True
+            )
+            products = rows.inputs.matmul(torch.cat(weights)).split(self.outputs, 1)
+            yield from (
+                self._biased(*pair, rows.offset) for pair in zip(products, biases, strict=True)
+            )
 
     def diagonal_hvp(
         self, rows: Batch, curvature: Tensor, change: Tensor, shift: Tensor | None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_reuse._data.batch import Batch, cat_columns, row_count, take
 from torch_reuse._data.matrices import Matrix
 from torch_reuse._losses.softmax_hessian import SoftmaxForm
+from torch_reuse._objective.affine import select_columns
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
 
@@ -23,6 +24,7 @@ class Cache:
         parts: the rows. A linear objective has one part, with ``shift`` already subtracted.
         whole: whether no row that counts was left out.
         sequence: the order in which the paper's solver visits them.
+        derived: what solvers have computed from the rows alone, for all fits to share.
     """
 
     def __init__(
@@ -37,6 +39,8 @@ class Cache:
         self.objective, self.parts, self.scale = objective, list(parts), scale
         self.shift, self.sequence, self.whole = shift, sequence, whole
         self.rows = sum(map(row_count, parts))
+        self.derived: dict[Any, Any] = {}
+        self._origin: tuple[Cache, Tensor] | None = None
 
     @staticmethod
     def of(
@@ -51,16 +55,26 @@ class Cache:
         if (multiplicity != multiplicity[0]).any():
             relative = (multiplicity / typical).to(objective.device, objective.wide)
             parts = [
-                part._replace(weight=share if part.weight is None else part.weight * share)
+                part._replace(weight=share if part.weight is None else _by_row(part.weight, share))
                 for part, share in zip(parts, relative.split([*map(row_count, parts)]), strict=True)
             ]
         parts, shift = objective.cached(parts, centre=sequence is None)
         return Cache(objective, parts, typical / divisor, shift, sequence, whole=typical == 1)
 
+    @cached_property
     def widened(self) -> Cache:
         """The same rows, for arithmetic in float64."""
+        if self._origin is not None:  # all selections share one copy
+            return self._origin[0].widened.select(self._origin[1])
         parts = [*map(self.objective.widened, self.parts)]
         return Cache(self.objective, parts, self.scale, self.shift, self.sequence, self.whole)
+
+    def select(self, outputs: Tensor) -> Cache:
+        """For the problem of these outputs alone."""
+        objective, rows = self.linear.select(outputs), select_columns(self.batch, outputs)
+        selected = Cache(objective, [rows], self.scale, self.shift, self.sequence, self.whole)
+        selected._origin = self, outputs
+        return selected
 
     @property
     def linear(self) -> LinearObjective:
@@ -88,6 +102,10 @@ class Cache:
 
     def at(self, point: Tensor) -> LocalLoss:
         return LocalLoss(self, point)
+
+
+def _by_row(weight: Tensor, factors: Tensor) -> Tensor:
+    return weight * (factors if weight.ndim == 1 else factors[:, None])
 
 
 class LocalLoss:

@@ -28,7 +28,7 @@ def add_fused(
     assert form is not None
     job = Job(form, rows.offset, weights, bias, shift, len(sums["columns"]))
     scalars, vectors = map(torch.from_numpy, rows.inputs.fused_pass(job))
-    sums["loss"] += scalars[0].sum()
-    sums["magnitude"] += scalars[1].sum()
+    sums["loss"] += scalars[0].sum_to_size(sums["loss"].shape)
+    sums["magnitude"] += scalars[1].sum_to_size(sums["loss"].shape)
     sums["totals"] += scalars[2:]
     sums["columns"] += vectors

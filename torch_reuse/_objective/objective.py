@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,9 @@ from torch_reuse._objective.passes import Evaluation, Moments, Request, Sums
 
 # Outputs evaluated at a time: what stays in a CPU's cache, and what keeps another device busy.
 _CONSTANT_BLOCK_VALUES = 1 << 16, 1 << 22
+
+
+NO_MASS = "every row has weight 0 or an ignored label: there is nothing to fit"
 
 
 class Linearisation(NamedTuple):
@@ -51,6 +54,9 @@ class Objective(ABC):
         transposed: whether the weights are stored with one row a column of features.
         layout: of the features, if they are mostly zeros. It is the same on every rank.
         most_cached_rows: beyond these, products with the cache cost more than they save.
+        weight_scales: multiply weights that have a column for each output, so that each output
+            is a mean under its own.
+        column_scales: the standard deviations by which penalties measure the weights, if any.
         rank, ranks: this process's place among those that share the passes, and their number.
     """
 
@@ -58,6 +64,8 @@ class Objective(ABC):
     width, rank, ranks = 0, 0, 1
     fixed_bias: Tensor | None = None
     layout: Layout | None = None
+    weight_scales: Tensor | None = None
+    column_scales: Tensor | None = None
     most_cached_rows: float = 4096
 
     def __init__(self, parameters: Sequence[Tensor], loss: Loss, outputs: int) -> None:
@@ -75,6 +83,11 @@ class Objective(ABC):
     def constant_input(self) -> float:
         """What a bias multiplies. A network is taken to have one."""
         return float(self.has_bias or not self.width)
+
+    @property
+    def separates(self) -> bool:
+        """Whether it is a sum of several problems, each with the parameters of one output."""
+        return self.convex and self.loss.separates and self.outputs > 1
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.wide, device=self.device)
@@ -101,20 +114,36 @@ class Objective(ABC):
         """A shortcut for ``vjp(curvature * jvp(change))``, if there is one."""
         return None
 
+    def predictors(
+        self, rows: Batch, points: Sequence[Tensor], shift: Tensor | None
+    ) -> Iterator[Tensor]:
+        """At each of several points. ``rows`` have had ``shift`` subtracted."""
+        return (self.linearise(rows, point, shift).z for point in points)
+
     def encode(self, batch: Batch) -> Batch:
         """Rows on the parameters' device, in the shapes that the other methods expect."""
         inputs, targets, weight, offset = move(batch, self.device)
         rows = len(targets)
-        if weight is not None and weight.numel() != rows:
-            raise ValueError(f"need one weight a row, got shape {tuple(weight.shape)}")
         if offset is not None and offset.numel() not in (rows, rows * self.outputs):
             raise ValueError(f"need one offset a row or an output, got shape {tuple(offset.shape)}")
         return Batch(
             self._encode_inputs(inputs),
             self.loss.encode(targets),
-            None if weight is None else weight.reshape(rows).to(self.wide),
+            None if weight is None else self._encode_weights(weight, rows),
             None if offset is None else offset.reshape(rows, -1).to(self.wide),
         )
+
+    def _encode_weights(self, weight: Tensor, rows: int) -> Tensor:
+        if weight.numel() == rows:
+            return weight.reshape(rows).to(self.wide)
+        if not (self.separates) or weight.numel() != rows * self.outputs:
+            each = f" or ({rows}, {self.outputs})" * self.separates
+            raise ValueError(
+                f"need one weight a row, of shape ({rows},){each}; got {tuple(weight.shape)}. "
+                "Only a linear head whose loss treats each output alone takes a weight for each"
+            )
+        weight = weight.reshape(rows, -1).to(self.wide)
+        return weight if self.weight_scales is None else weight * self.weight_scales
 
     def new_sums(self, request: Request) -> Sums:
         sums = dict(zip(("mass", "loss", "magnitude"), self.zeros(3), strict=True))
@@ -125,9 +154,9 @@ class Objective(ABC):
     def add(self, sums: Sums, request: Request, rows: Batch) -> None:
         """Add encoded rows to running sums. Never waits for the device."""
         sums["mass"] += self.loss.mass(rows.targets, rows.weight)
-        if request.constant is not None:
-            sums["constant"] += self.constant_terms(request.constant, rows)
         self._add(sums, request, rows)
+        if "constant" in sums and request.constant is not None:
+            sums["constant"] += self.constant_terms(request.constant, rows)
 
     def flush(self, sums: Sums) -> None:  # noqa: B027
         """Add any rows that are still waiting, before the sums of several ranks are added up."""
@@ -149,16 +178,29 @@ class Objective(ABC):
             sums += torch.cat([total[None], residual.sum(0), curvature.sum(0)])
         return sums
 
+    def divisor(self, mass: Tensor) -> Tensor:
+        """What turns sums over rows of this mass into the objective's scale."""
+        if not self.loss.averages:
+            return torch.ones_like(mass)
+        # An output whose weights are all 0 adds no mass, yet is one of those that are averaged.
+        return mass if self.weight_scales is None else mass / self.weight_scales.sign().mean()
+
     def finish(self, sums: Sums, request: Request) -> Evaluation:
         """Waits for the device once."""
-        divisor = sums["mass"] if self.loss.averages else torch.ones_like(sums["mass"])
+        divisor = self.divisor(sums["mass"])
         gradient, moments = self._finish(sums, request, divisor)
-        terms = sums["constant"] / divisor if request.constant is not None else None
-        scalars = [sums["mass"], divisor, sums["loss"], sums["magnitude"], gradient.sum()]
+        terms = sums["constant"] / divisor if "constant" in sums else None
+        scalars = [
+            sums["mass"],
+            divisor,
+            sums["loss"].sum(),
+            sums["magnitude"].sum(),
+            gradient.sum(),
+        ]
         scalars += [] if terms is None else [terms[0]]
         mass, count, loss, magnitude, slope, *constant = torch.stack(scalars).tolist()
         if mass <= 0:
-            raise ValueError("every row has weight 0 or an ignored label: there is nothing to fit")
+            raise ValueError(NO_MASS)
         loss = loss / count if math.isfinite(loss + slope) else math.inf
         rounding = self._resolution(request) * magnitude / count
         at_constant = None if terms is None else (*constant, *terms[1:].reshape(2, -1))

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_reuse._data.matrices.gram import Border
 
-# How much curvature a pass gathers besides the gradient.
-GRADIENT, MOMENTS = range(2)
+# What a pass gathers: nothing, for a solver that holds all the rows; or the gradient; or also the
+# columns' moments.
+NOTHING, GRADIENT, MOMENTS = range(-1, 2)
 
 Sums = dict[str, Tensor]
 
@@ -93,12 +94,15 @@ class Request:
 
     Attributes:
         point: the parameters.
-        detail: GRADIENT or MOMENTS.
+        detail: NOTHING, GRADIENT or MOMENTS.
         precise: compute in float64 even if the data is narrower.
         constant: also evaluate the loss at this output, the same for every row.
         shift: subtracted from the features first, so that large means cost no precision.
         draw: the solver will start a new sub-problem after this pass.
         reach: set aside the rows that go beyond these sizes of the columns (``far_rows.py``).
+        parts: what to compute in its place, each for some of the outputs.
+        outputs: those of a part. Its point holds their parameters alone.
+        by_output: a part keeps its outputs' losses apart.
     """
 
     point: Tensor
@@ -110,6 +114,9 @@ class Request:
     newton: Newton | None = None
     gather: Gather | None = None
     reach: Tensor | None = None
+    parts: tuple[Request, ...] = ()
+    outputs: Tensor | None = None
+    by_output: bool = False
 
 
 @dataclass(frozen=True)
@@ -130,6 +137,9 @@ class Evaluation:
         divisor: turns sums over rows into the objective's scale.
         at_constant: the loss, gradient and diagonal curvature at the requested constant output.
         far_rows: a table of those that were set aside, or None if they were too many.
+        parts: the answers to the request's parts.
+        by_output: five rows, with each output's ``loss``, ``rounding``, loss at the constant and,
+            if the request has ``draw``, its mean target and total weight.
     """
 
     loss: float
@@ -141,3 +151,5 @@ class Evaluation:
     second_order: SecondOrder | None = None
     grams: Grams | None = None
     far_rows: Tensor | None = None
+    parts: tuple[Evaluation, ...] = ()
+    by_output: Tensor | None = None

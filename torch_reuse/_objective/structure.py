@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_reuse._data.batch import Batch, move, row_count, take
+from torch_reuse._data.batch import Batch, move, row_count, row_weights, take
 from torch_reuse._data.columns import Features
 from torch_reuse._losses.autograd import AutogradLoss, Link
 from torch_reuse._losses.pointwise import Differentiated
@@ -92,8 +92,8 @@ class Structure:
     def counted(self, rows: Batch) -> Tensor | None:
         """The places of the rows that have a weight and are not padding. None if all do."""
         counts = None if self.tokens is None else self.tokens.counts(rows)
-        if rows.weight is not None:
-            weighs = rows.weight.reshape(-1) != 0
+        if (weight := row_weights(rows)) is not None:
+            weighs = weight != 0
             counts = weighs if counts is None else counts & weighs
         return None if counts is None else counts.nonzero()[:, 0]
 

@@ -15,12 +15,13 @@ from torch import Tensor, nn
 from torch_reuse._checks import check_count, check_number
 from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.mistakes import check_model
-from torch_reuse._fit.parameters import Groups, assign
+from torch_reuse._fit.parameters import Groups, Parameters, assign
 from torch_reuse._fit.penalties import column_options
 from torch_reuse._fit.report import warn_unless_converged
 from torch_reuse._fit.settings import Settings
-from torch_reuse._monitor import log_path, path_bar, summary_writer
+from torch_reuse._monitor import path_bar, path_log, summary_writer
 from torch_reuse._objective.objective import unflatten
+from torch_reuse._path.patience import has_run_out
 from torch_reuse._path.schedule import Path
 from torch_reuse._path.scores import Score, Scorer
 from torch_reuse.framework._result import Result, Status
@@ -28,7 +29,7 @@ from torch_reuse.framework._result import Result, Status
 
 @dataclass(frozen=True)
 class PathResult:
-    """One entry a penalty in each tuple, in the order they were given.
+    """One entry in each tuple for each penalty that was fitted, in the order they were given.
 
     Attributes:
         parameters: the trained parameters by name, on the CPU, for
@@ -38,6 +39,8 @@ class PathResult:
         best: the index of the lowest score. None without validation data.
         passes: sweeps of the training data, for the whole path.
         rows_sampled: distinct rows that were cached, for the whole path.
+        skipped: the indices, among the penalties that were given, of those that ``patience`` left
+            unfitted.
     """
 
     weight_decays: tuple[float, ...]
@@ -48,6 +51,7 @@ class PathResult:
     best: int | None
     passes: int
     rows_sampled: int
+    skipped: tuple[int, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -82,6 +86,8 @@ def regularization_path(
     lower_bounds: Any = None,
     upper_bounds: Any = None,
     groups: Any = None,
+    standardize: bool = False,
+    patience: int | None = None,
 ) -> PathResult:
     """Fit the model's trainable parameters for each penalty, and leave the best fit in the model.
 
@@ -96,7 +102,9 @@ def regularization_path(
         score: ``score(outputs, targets)`` over all validation rows, on the CPU; lower is better.
             If the rows have weights, they are a third argument. By default, the criterion.
         max_passes: the limit for each fit.
-        writer: a TensorBoard ``SummaryWriter`` or a log directory, for each penalty's outcome.
+        writer: a TensorBoard ``SummaryWriter`` or a log directory. Each fit is logged as it ends.
+        patience: stop once the validation score has not improved for this many penalties, going
+            from the strongest. The count begins when the score has moved 1% from its first value.
 
     The other arguments are those of :class:`ReuseCatalyst`.
     """
@@ -106,6 +114,10 @@ def regularization_path(
     decays, lassos = _paired(weight_decays, _grid(grid_size, grid_ratio) if automatic else l1s)
     if score is not None and validation is None:
         raise ValueError("score needs data to score; pass validation= as well")
+    if patience is not None:
+        check_count("patience", patience)
+        if validation is None:
+            raise ValueError("patience needs scores to watch; pass validation= as well")
     options = column_options(penalty_factor, positive, lower_bounds, upper_bounds, groups)
 
     def one_group(decay: float, l1: float) -> Groups:
@@ -119,38 +131,63 @@ def regularization_path(
         certify=certify,
         feature_store=feature_store,
         resident_bytes=resident_bytes,
+        standardize=standardize,
     )
-    shared = assemble(model, loader, criterion, one_group(0, 0), settings, unpack, distributed)
+    order = sorted(range(len(decays)), key=lambda i: (-lassos[i], -decays[i]))
+    strongest = one_group(decays[order[0]], lassos[order[0]])
+    shared = assemble(model, loader, criterion, strongest, settings, unpack, distributed)
     problem, leads = shared.problem, shared.ranks.leads
+
+    def penalised(decay: float, l1: float) -> Parameters:
+        return shared.parameters.with_groups(one_group(decay, l1))
+
+    points, results, scores = {}, {}, {}
     with ExitStack() as stack:
         stack.callback(lambda: problem.source.rest(keep=False))
-        log = stack.enter_context(summary_writer(writer if leads else None))
+        board = stack.enter_context(summary_writer(writer if leads else None))
         stack.enter_context(shared.working())
-        scorer = None if validation is None else Scorer(shared, validation, score, unpack)
-        fits = Path(shared, max_passes, len(decays))
+        as_it_goes = patience is not None or any(shared.ranks.each(lambda: board is not None))
+        scorer = (
+            None if validation is None else Scorer(shared, validation, score, unpack, as_it_goes)
+        )
+        path = Path(shared, max_passes, len(decays))
         if automatic:
-            top = fits.largest_l1(
-                lambda l1: shared.parameters.with_groups(one_group(decays[0], l1))
-            )
+            top = path.largest_l1(lambda l1: penalised(decays[0], l1))
             lassos = tuple(top * share for share in lassos)
-        penalties = [
-            shared.parameters.with_groups(one_group(*p)) for p in zip(decays, lassos, strict=True)
-        ]
-        strongest_first = sorted(range(len(decays)), key=lambda i: (-lassos[i], -decays[i]))
-        with path_bar(len(decays), leads) as ended:
-            points, results = fits.solve(penalties, strongest_first, ended)
-        scores = None if scorer is None else scorer.scores(points)
-        if log is not None:
-            log_path(log, strongest_first, decays, lassos, results, scores)
-    best = None if scores is None else _lowest(scores)
-    trained = problem.objective.parameters
-    assign(trained, points[-1 if best is None else best])
-    parameters = tuple(_by_name(model, trained, point) for point in points)
-    queries = problem.queries
-    rows = max(result.rows_sampled for result in results)
-    path = PathResult(decays, lassos, parameters, results, scores, best, queries.full, rows)
-    _warn_unless_converged(path)
-    return path
+        log = path_log(board, decays, lassos)
+        count = stack.enter_context(path_bar("regularization_path", len(decays), leads))
+        for place, point, result in path.fits([penalised(decays[i], lassos[i]) for i in order]):
+            index = order[place]
+            points[index], results[index] = point, result
+            log(index, weight_decay=decays[index], l1=lassos[index])
+            log(index, passes=result.passes, objective=result.objective)
+            count()
+            if scorer is not None and as_it_goes:
+                (scores[index],) = scorer.scores([point])
+                log(index, score=scores[index])
+                if has_run_out([*scores.values()], patience):
+                    break
+        if scorer is not None and not as_it_goes:
+            scores = dict(zip(points, scorer.scores([*points.values()]), strict=True))
+
+    def fitted(values: Any) -> tuple[Any, ...]:
+        return tuple(values[index] for index in sorted(points))
+
+    best, trained = _lowest(fitted(scores)) if scores else None, problem.objective.parameters
+    assign(trained, fitted(points)[-1 if best is None else best])
+    found = PathResult(
+        fitted(decays),
+        fitted(lassos),
+        tuple(_by_name(model, trained, point) for point in fitted(points)),
+        fitted(results),
+        fitted(scores) if scores else None,
+        best,
+        problem.queries.full,
+        max(result.rows_sampled for result in results.values()),
+        tuple(index for index in range(len(decays)) if index not in points),
+    )
+    _warn_unless_converged(found)
+    return found
 
 
 def _grid(size: int, ratio: float) -> list[float]:

@@ -17,6 +17,7 @@ class ElasticNet(Penalty):
     """Adds ``sum(slopes * abs(x))``."""
 
     slopes: Tensor
+    separates = True
 
     @property
     def l1(self) -> Tensor | None:

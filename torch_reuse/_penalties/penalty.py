@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import torch
@@ -19,6 +19,15 @@ class Penalty:
     def smooth(self) -> bool:
         """Whether there is no term. One with a term gets the solvers that allow for kinks."""
         return type(self).term is Penalty.term
+
+    @property
+    def separates(self) -> bool:
+        """Whether it is a sum over coordinates, and each of its fields has one entry for each."""
+        return self.smooth
+
+    def select(self, places: Tensor) -> Penalty:
+        """On some of the coordinates, if it :attr:`separates`."""
+        return type(self)(*(getattr(self, one.name)[places] for one in fields(self)))
 
     @property
     def l1(self) -> Tensor | None:

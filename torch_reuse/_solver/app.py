@@ -22,11 +22,12 @@ from torch import Tensor
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.far_rows import as_rows
 from torch_reuse._objective.objective import Objective
-from torch_reuse._objective.passes import MOMENTS, Evaluation
+from torch_reuse._objective.passes import MOMENTS, Evaluation, Request
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.baseline import Baseline
+from torch_reuse._solver.continuation import continued
 from torch_reuse._solver.metric.proximal import ProximalTerm
-from torch_reuse._solver.solver import Report, Solver
+from torch_reuse._solver.solver import Neighbour, Report, Solver
 from torch_reuse._solver.state import Iterate, Purpose, State
 from torch_reuse._solver.steps import far_rows
 from torch_reuse._solver.steps.acceptance import Acceptance, is_better
@@ -53,6 +54,13 @@ class APP(Solver[State]):
 
     def view(self, state: State, cache: Cache) -> CacheView:
         return self._views.get(CacheView, cache, state.request.precise, state.request.reach)
+
+    def init(self, request: Request, neighbour: Neighbour | None = None) -> State:
+        """After a neighbour, the request's point is one more step of that fit."""
+        state = neighbour and continued(neighbour, request, self.objective, self.penalty)
+        if not (neighbour and state):
+            return State(request)
+        return self._request(state, request.point, self.view(state, neighbour.cache))
 
     def step(self, state: State, evaluation: Evaluation, cache: Cache) -> State:
         table, far = evaluation.far_rows, None

@@ -43,8 +43,13 @@ def row_bytes(batch: Batch, least_item_size: int = 1) -> float:
 
 def per_cached_row(objective: Objective, sample: Batch) -> float:
     """``sample`` holds some encoded rows."""
-    outputs = _CACHE_OUTPUTS * _ITEM_BYTES * objective.outputs
+    outputs = of_predictors(objective.outputs)
     return row_bytes(sample, 4) + _CACHE_COPIES * row_bytes(sample, _ITEM_BYTES) + outputs
+
+
+def of_predictors(count: int) -> float:
+    """For so many cached rows times outputs."""
+    return _CACHE_OUTPUTS * _ITEM_BYTES * count
 
 
 def of_solver(objective: Objective) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -57,6 +57,15 @@ class Report:
     certified: bool = False
     diagnosis: str = ""
     solver: str = "app"
+    unconverged_outputs: tuple[int, ...] = ()
+
+
+class Neighbour(NamedTuple):
+    """How a fit of the same rows under a similar penalty ended."""
+
+    penalty: Penalty
+    state: SolverState
+    cache: Cache
 
 
 S = TypeVar("S", bound=SolverState)
@@ -67,16 +76,27 @@ class Solver(ABC, Generic[S]):
     epochs and ``solve()`` drive it alike.
 
     Attributes:
-        name: as ``Result.solver`` and checkpoints give it.
+        name: as ``Result.solver`` gives it.
+        key: as a checkpoint gives it. By default that is its name.
         state_type: the class of its states.
     """
 
     name: ClassVar[str]
+    key: ClassVar[str]
     state_type: ClassVar[type[SolverState]]
     penalty: Penalty
 
-    def init(self, request: Request) -> S:
-        """The state that waits for a first pass, at the request's point."""
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.key = vars(cls).get("key", getattr(cls, "name", ""))
+
+    @staticmethod
+    def first_request(objective: Any, request: Request) -> Request:
+        """What it wants of a first pass, given the request that APP would make."""
+        return request
+
+    def init(self, request: Request, neighbour: Neighbour | None = None) -> S:
+        """The state that waits for that pass. It may take over what a neighbour has learnt."""
         return self.state_type(request)  # type: ignore[return-value]
 
     @abstractmethod

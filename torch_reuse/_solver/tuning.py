@@ -161,3 +161,31 @@ GRAM_JITTER = (
     1e-13  # of the diagonal; it turns a step along collinear columns into a long, finite one
 )
 GRAM_ROUNDING = 64 * sys.float_info.epsilon  # of a Gram matrix's entries, relative to its diagonal
+
+# --- The batched solvers.
+FEW_OUTPUTS = 8  # up to here, a solver for each costs less than the passes that it saves
+FLOAT32_TOL = 1e-8  # a finer tol takes float64 from the start
+BATCHED_PAIRS, STREAMED_PAIRS = 10, 20  # more cost a step more than they save steps
+STEP_MARGIN = 8  # plus the steps so far, for the factor by which a step's decrease may miss the gap
+FEWEST_STEPS = 2  # before that decrease is believed at all
+LOOSEST_BOUND = 1e3  # times the target; a far-out cell makes the bound much looser than that
+IDLE_STEPS, MOST_BATCHED_STEPS = 25, 400  # without a lower estimate, and in all; APP then goes on
+STEEPEST_END = 1.6  # times the slope at a step's start, for its growth by the step's end
+MOST_SHORTENINGS = 12  # each by up to ten; a step that is still too long is rejected
+CHEAP_HESSIAN = 2  # steps; Newton's method takes about a third as many as L-BFGS
+DIAGONAL_LIFE = 4  # steps, once the first few are over
+BLOCK_LIFE = 0.5  # of the steps that a build costs
+EIGH_COST, ELEMENT_COST = 40, 400  # operations for each cube, and for one element's derivatives
+LEAST_EIGENVALUE = 1e-10  # of the largest; a smaller one's axis would not be orthogonal
+LEAST_SPREAD = 1e-5  # of the second moment; float32 leaves nothing of less
+LEAST_TOTAL = 1e-6  # of an average class's curvature; the gradient's rounding would move its bias
+SEARCHED_VALUES = 1 << 20  # predictors at a time
+LEAST_GAIN = 1e-8  # of the objective; float64 shows nothing of tol times less
+CHOLESKYS_AN_EIGH = 8  # from so many penalties, one eigendecomposition costs less
+CHECKED_OUTPUTS = 64  # of a ridge; their check then costs less than the factorisation
+SOLVERS_BYTES = 1 << 30  # for all that work at once on the outputs, or on the fits of a path
+MOST_PREDICTORS = 1 << 23  # that the in-memory solver keeps; about ten arrays are of that size
+EIGENBASIS_STEPS = 100  # of each fit, that its axes may cost; APP does as well on square data
+CHEAP_EIGENBASIS = 5e10  # operations, or about half a second
+NEIGHBOURS_GAP = 1e-3  # relative; about that of a start that is extrapolated along a path
+BLOCKS_PAY = 1.5, 5  # the steps that blocks save for each one taken without: in a fit, on a path

@@ -43,7 +43,7 @@ class CacheView:
         if reach is not None:
             near = take(cache.batch, (~far_rows.beyond(cache.features, reach)).nonzero()[:, 0])
             cache = Cache(cache.objective, [near], cache.scale, cache.shift, whole=cache.whole)
-        self.cache, self.precise = cache.widened() if precise else cache, precise
+        self.cache, self.precise = cache.widened if precise else cache, precise
         self._losses: Memo[LocalLoss] = Memo(2)
 
     def at(self, point: Tensor) -> LocalLoss:

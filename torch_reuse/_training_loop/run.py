@@ -80,6 +80,7 @@ class Run:
         fit, saved = self.fit, self._saved and self._saved["fit"]
         last = (saved["passes"] if saved else fit.queries.full) + max_passes
         self._resume()
+        fit.in_loop = False
         with cast(ResidentRows, fit.problem.source).keeping():
             result = fit.solve(last)
         if not fit.running:  # a model without hooks can be scripted, exported and shipped
@@ -112,6 +113,7 @@ class Run:
         with evaluation_mode(problem.evaluating) as switched:
             if switched:
                 self._disown(batches, switched)
+            self.fit.in_loop = True
             self._resume()
             self._driver.step(batches)
         self.recorder.keeps_gradients = self._driver.wants_gradients

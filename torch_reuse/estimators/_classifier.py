@@ -16,12 +16,12 @@ from torch import nn
 
 from torch_reuse import losses
 from torch_reuse._checks import check_number
-from torch_reuse.estimators._cross_validation import CrossValidated
 from torch_reuse.estimators._family import Family, binomial, choose_link
 from torch_reuse.estimators._inference import Inference
 from torch_reuse.estimators._inputs import as_targets
 from torch_reuse.estimators._linear import SinglePenalty
 from torch_reuse.estimators._schema import listed
+from torch_reuse.estimators._selection.estimator import CrossValidated
 
 _LOSSES = ("log_loss", "squared_hinge")
 
@@ -81,7 +81,7 @@ class _Classifier(ClassifierMixin, Inference):
                 f"{listed(self.classes_.tolist())}. Pass the data of the fit"
             )
         if multilabel:
-            return y, weight, len(classes)
+            return y, self._label_weights(y, weight), len(classes)
         weight = self._row_weights(y, weight)
         if len(classes) == 2:
             return y[:, None] == 1, weight, 1
@@ -98,14 +98,28 @@ class _Classifier(ClassifierMixin, Inference):
         return self.loss == "log_loss" and self._is_multiclass()
 
     def _indicators(self, y: np.ndarray) -> np.ndarray:
-        if not np.isin(y, (0, 1)).all():
+        if y.dtype != bool and not ((y == 0) | (y == 1)).all():
             raise ValueError(
                 "a y with several columns must hold only 0 and 1. For several multi-class targets, "
                 "use sklearn.multioutput.MultiOutputClassifier"
             )
-        if self.class_weight is not None:
-            raise ValueError("class_weight needs one label a row; for a matrix use sample_weight")
         return y == 1
+
+    def _label_weights(self, y: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:
+        """Balances each column of a 0/1 matrix by itself."""
+        if self.class_weight is None:
+            return weight
+        if not (isinstance(self.class_weight, str) and self.class_weight == "balanced"):
+            raise ValueError(
+                "for a 0/1 matrix class_weight must be 'balanced' or None. For other weights, "
+                f"pass a sample_weight of shape {y.shape}"
+            )
+        weight = np.broadcast_to(1.0 if weight is None else weight.reshape(len(y), -1), y.shape)
+        ones, zeros = (weight.sum(0, where=chosen) for chosen in (y, ~y))
+        totals = np.where(y, ones, zeros)
+        return np.divide(
+            weight * (ones + zeros) / 2, totals, where=totals > 0, out=np.zeros(y.shape)
+        )
 
     def _row_weights(self, y: np.ndarray, weight: np.ndarray | None) -> np.ndarray | None:
         if weight is None and self.class_weight is None and len(self.classes_) > 1:

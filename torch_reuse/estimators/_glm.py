@@ -16,6 +16,7 @@ from torch_reuse._data.devices import plain_arithmetic, wide_dtype
 from torch_reuse._data.matrices import Matrix, as_matrix
 from torch_reuse._fit.validation import check_features
 from torch_reuse._kernels import problem_size
+from torch_reuse._model.criteria import as_loss
 from torch_reuse._solver.memory import refuse_too_large
 from torch_reuse.estimators._family import Family
 from torch_reuse.estimators._inputs import Features
@@ -43,6 +44,22 @@ class Glm:
         return isinstance(self.family.criterion, nn.CrossEntropyLoss)
 
     @property
+    def separates(self) -> bool:
+        """Whether each column of ``y`` is a convex problem of its own."""
+        if self.y.ndim < 2:
+            return False
+        z = torch.zeros(1, self.outputs, device="cpu")
+        return as_loss(self.family.criterion, z, z).separates
+
+    @property
+    def weighs_outputs(self) -> bool:
+        return self.weight is not None and self.weight.ndim > 1
+
+    @property
+    def is_least_squares(self) -> bool:
+        return isinstance(self.family.criterion, nn.MSELoss)
+
+    @property
     def scale(self) -> float:
         """The criterion over the documented loss, which is summed over the outputs."""
         return self.family.factor / (1 if self.softmax else self.outputs)
@@ -54,7 +71,15 @@ class Glm:
 
     def counted_rows(self) -> np.ndarray | None:
         """The rows of positive weight, or None if that is all of them."""
-        return None if self.weight is None or self.weight.all() else np.flatnonzero(self.weight)
+        weight = self.row_weights()
+        return None if weight is None or weight.all() else np.flatnonzero(weight)
+
+    def row_weights(self) -> np.ndarray | None:
+        """One a row: the mean share of the outputs' weight, if each has its own."""
+        weight = self.weight
+        if weight is None or weight.ndim == 1:
+            return weight
+        return weight @ (1 / np.maximum(weight.sum(0), np.finfo(float).tiny ** 0.5))
 
     def zero_model(self, device: str | torch.device | None) -> nn.Linear:
         try:
@@ -72,10 +97,14 @@ class Glm:
 
     def losses(self, z: Tensor, y: np.ndarray) -> Tensor:
         """The loss of each row."""
+        return self.losses_by_output(z, y).sum(1)
+
+    def losses_by_output(self, z: Tensor, y: np.ndarray) -> Tensor:
+        """With one column in all under a softmax."""
         criterion = copy.copy(self.family.criterion)
         criterion.reduction = "none"  # type: ignore[assignment]
         targets = torch.from_numpy(y.astype(np.int64 if self.softmax else np.float64))
-        return criterion(z, targets).reshape(len(z), -1).sum(1) / self.family.factor
+        return criterion(z, targets).reshape(len(z), -1) / self.family.factor
 
     def derivatives(self, z: np.ndarray, y: np.ndarray, expected: bool) -> tuple[Tensor, Tensor]:
         """Each element's slope and curvature; the latter averaged over y if ``expected``."""

@@ -16,15 +16,14 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 from typing_extensions import Self
 
-from torch_reuse._checks import check_count, check_number
+from torch_reuse._checks import check_count, check_number, check_strength
 from torch_reuse._data.lazy import LazyArray
 from torch_reuse._data.numeric import column_names
 from torch_reuse._data.readers.tables import as_table
 from torch_reuse._fit.assemble import assemble
 from torch_reuse._fit.fit import Fit
-from torch_reuse._fit.parameters import Groups
+from torch_reuse._fit.parameters import Groups, assign
 from torch_reuse._fit.settings import Settings
-from torch_reuse._objective.objective import flatten
 from torch_reuse.estimators import _inputs, _tables, _warnings
 from torch_reuse.estimators._family import Family
 from torch_reuse.estimators._formula import Design
@@ -51,6 +50,7 @@ class _Options:
     lower_bounds: Any = None
     upper_bounds: Any = None
     groups: Any = None
+    standardize: bool = False
     fit_intercept: bool = True
     drop_first: bool = False
     reference_levels: dict[Any, Any] | None = None
@@ -71,8 +71,9 @@ class LinearEstimator(_Options, BaseEstimator):
 
     # What a pickle from an earlier release lacks.
     _column_names: list[Any] | None = None
-    _dropped_first = _fitted_with_offset = False
+    _dropped_first = _fitted_with_offset = _weighed_by_output = False
     _design_state: dict[str, Any] | None = None
+    _column_scales: np.ndarray | None = None
     _named_roles: dict[str, str] = {}  # the columns of X that the fit took as y, weights or offset
 
     # Set while a fold is scored: its X, and the predictor with the fold's offset.
@@ -101,7 +102,7 @@ class LinearEstimator(_Options, BaseEstimator):
         defaults = {option.name: option.default for option in fields(self)}
         if "coef_" in state:
             names = state.get("feature_names_in_")
-            defaults |= {"categories_": {}, "certified_": False}
+            defaults |= {"categories_": {}, "certified_": False, "solver_": "app"}
             defaults |= {"_column_names": None if names is None else list(names)}
         self.__dict__ = defaults | state
 
@@ -124,8 +125,18 @@ class LinearEstimator(_Options, BaseEstimator):
         return Schema(self.n_features_in_, names, categories, self._dropped_first)
 
     @property
-    def _fitted_alpha(self) -> float:
+    def _fitted_alpha(self) -> Any:
+        """A number, or one for each output."""
         raise NotImplementedError
+
+    @property
+    def _fitted_l1_ratio(self) -> Any:
+        return self.l1_ratio
+
+    @property
+    def _l1_ratios(self) -> list[float]:
+        """All that may be fitted."""
+        return [self.l1_ratio]
 
     def _family(self) -> Family:
         raise NotImplementedError
@@ -142,9 +153,9 @@ class LinearEstimator(_Options, BaseEstimator):
 
     def _check_options(self) -> None:
         check_count("max_passes", self.max_passes)
-        if check_number("l1_ratio", self.l1_ratio) > 1:
+        if any(check_number("l1_ratio", ratio) > 1 for ratio in self._l1_ratios):
             raise ValueError(f"l1_ratio must be between 0 and 1; got {self.l1_ratio!r}")
-        for name in ("fit_intercept", "drop_first"):
+        for name in ("fit_intercept", "drop_first", "standardize"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False; got {value!r}")
         if not isinstance(self.formula, str | None):
@@ -165,7 +176,7 @@ class LinearEstimator(_Options, BaseEstimator):
         except BaseException:
             self.__dict__ = before
             raise
-        if self.groups is not None and self.l1_ratio == 0:
+        if self.groups is not None and not any(self._l1_ratios):
             _warnings.warn("groups has no effect, since it shapes the L1 penalty. Set l1_ratio=1.")
 
     def _resolve(self, X: Any, reset: bool = False, **roles: Any) -> tuple[Any, ...]:
@@ -211,11 +222,15 @@ class LinearEstimator(_Options, BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any, reset: bool) -> Glm:
         """Takes what :meth:`_resolve` gives."""
         x, in_formula = self._first_features(X) if reset else self._later_features(X)
-        weight = _inputs.as_weights(sample_weight, len(x))
-        y, weight, outputs = self._targets(self._response(X, y), weight, len(x), reset)
+        y = self._response(X, y)
+        shape: Any = np.shape(y) if isinstance(y, list | tuple) else getattr(y, "shape", ())
+        several = len(shape) == 2 and shape[1] > 1
+        weight = _inputs.as_weights(sample_weight, len(x), shape[1] if several else None)
+        y, weight, outputs = self._targets(y, weight, len(x), reset)
         offset = _inputs.as_offsets(offset, len(x), outputs)
         if reset:
             self._fitted_with_offset = offset is not None and bool(offset.any())
+            self._weighed_by_output = weight is not None and weight.ndim > 1
         intercept = design.intercept if (design := self._design) else bool(self.fit_intercept)
         offset = _sum(offset, in_formula)
         return Glm(x, self._schema, y, weight, offset, self._family(), outputs, intercept)
@@ -234,37 +249,50 @@ class LinearEstimator(_Options, BaseEstimator):
         }
 
     def _new_fit(
-        self, glm: Glm, model: nn.Linear, data: Dataset, alpha: float, **changes: Any
+        self, glm: Glm, model: nn.Linear, data: Dataset, groups: Groups, **changes: Any
     ) -> Fit:
         """Not through ReuseCatalyst: the first torch.optim.Optimizer costs seconds of imports."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        tol = _DEFAULT_TOL if self.tol is None else self.tol
-        settings = replace(
-            Settings(tol, self.cache_size, seed=seed, certify=self.certify), **changes
-        )
-        settings = replace(settings, resident_bytes=self.resident_bytes)
-        groups = self._groups(glm, model, alpha * (1 - self.l1_ratio), alpha * self.l1_ratio)
+        options: Any = {
+            "tol": _DEFAULT_TOL if self.tol is None else self.tol,
+            "certify": self.certify,
+        }
+        options |= {"resident_bytes": self.resident_bytes, "standardize": bool(self.standardize)}
+        settings = Settings(cache_size=self.cache_size, seed=seed, **options | changes)
         return assemble(model, data, glm.family.criterion, groups, settings, None, False)
 
-    def _groups(self, glm: Glm, model: nn.Linear, l2: float, l1: float) -> Groups:
+    def _groups(self, glm: Glm, model: nn.Linear, alpha: Any, l1_ratio: Any) -> Groups:
+        """Both may have one entry an output."""
+        l2, l1 = (
+            glm.scale * np.multiply(alpha, share) for share in (1 - np.asarray(l1_ratio), l1_ratio)
+        )
         group = {"params": list(model.parameters()), "decay_bias": False, **self._penalty_options()}
-        group |= {"weight_decay": glm.scale * l2, "l1": glm.scale * l1}
+        group |= {"weight_decay": l2.tolist(), "l1": l1.tolist() if l1.any() else 0.0}
         return lambda: [group]
 
-    def _solve(self, glm: Glm, alpha: float) -> None:
-        """Sets the fitted attributes."""
+    def _solve(self, glm: Glm, alpha: Any, start: Tensor | None = None) -> None:
+        """Sets the fitted attributes. ``start`` holds the flattened parameters to begin at."""
+        if np.ndim(alpha) and (len(alpha) != glm.outputs or glm.softmax):
+            each = f", or one for each column of y, of shape ({glm.outputs},)" * (not glm.softmax)
+            raise ValueError(f"alpha must be one number{each}; got shape {np.shape(alpha)}")
         model, data = glm.zero_model(self.device), glm.dataset()
-        result = self._new_fit(glm, model, data, alpha).solve(self.max_passes)
-        passes = result.passes
+        if start is not None:
+            assign(list(model.parameters()), start)
+        groups = self._groups(glm, model, alpha, self._fitted_l1_ratio)
+        fit = self._new_fit(glm, model, data, groups)
+        result = fit.solve(self.max_passes)
+        passes, scales = result.passes, fit.problem.objective.column_scales
         # The gap is the square of the coefficients' error. More digits cost tiny data little, and
         # a fit without a penalty is made for its coefficients.
-        polish = alpha == 0 or len(glm.X) * model.weight.numel() <= _TINY_VALUES
+        polish = not np.any(alpha) or len(glm.X) * model.weight.numel() <= _TINY_VALUES
         if self.tol is None and polish and result.converged and passes < self.max_passes:
-            further = self._new_fit(glm, model, data, alpha, tol=_POLISHED_TOL, certify=False)
+            further = self._new_fit(glm, model, data, groups, tol=_POLISHED_TOL, certify=False)
             passes += further.solve(min(_POLISHING_PASSES, self.max_passes - passes)).passes
-        self._keep(*coefficients_at(flatten(list(model.parameters())), glm))
-        self.n_iter_, self.status_ = passes, result.status.value
+        bias = as_array(model.bias) if glm.fit_intercept else np.zeros(glm.outputs)
+        self._keep(as_array(model.weight), bias)
+        self.n_iter_, self.status_, self.solver_ = passes, result.status.value, result.solver
         self.certified_ = result.certified
+        self._column_scales = None if scales is None else as_array(scales)
         _warnings.report(result)
 
     def _predictor(self, X: Any, offset: Any) -> np.ndarray:
@@ -305,16 +333,16 @@ class LinearEstimator(_Options, BaseEstimator):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class SinglePenalty(LinearEstimator):
-    alpha: float = 1e-4
+    alpha: Any = 1e-4
 
     @property
-    def _fitted_alpha(self) -> float:
+    def _fitted_alpha(self) -> Any:
         return self.alpha
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> Self:
         """``offset`` is added to the linear predictor: for an exposure, pass its logarithm."""
         with self._fitting():
-            alpha = check_number("alpha", self.alpha)
+            alpha = check_strength("alpha", self.alpha)
             X, y, sample_weight, offset = self._resolve(
                 X, reset=True, y=y, sample_weight=sample_weight, offset=offset
             )
@@ -329,9 +357,3 @@ def _sum(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | No
 def _inside_cross_val_predict() -> bool:
     frames = traceback.walk_stack(None)
     return any(frame.f_code.co_name == "_fit_and_predict" for frame, _ in frames)
-
-
-def coefficients_at(point: Tensor, glm: Glm) -> tuple[np.ndarray, np.ndarray]:
-    """The weights and the bias, from a linear layer's flattened parameters."""
-    weights, bias = np.split(as_array(point), [glm.outputs * glm.X.shape[1]])
-    return weights.reshape(glm.outputs, -1), bias if glm.fit_intercept else np.zeros(glm.outputs)

@@ -13,12 +13,12 @@ from torch import nn
 from torch_reuse import losses
 from torch_reuse._checks import check_number
 from torch_reuse.estimators import _dispersion
-from torch_reuse.estimators._cross_validation import CrossValidated
 from torch_reuse.estimators._family import Family, binomial, choose_link
 from torch_reuse.estimators._glm import Glm
 from torch_reuse.estimators._inference import Inference
 from torch_reuse.estimators._inputs import as_targets
 from torch_reuse.estimators._linear import SinglePenalty
+from torch_reuse.estimators._selection.estimator import CrossValidated
 from torch_reuse.estimators._warnings import ConvergenceWarning, warn
 
 _LOG_LINK = ("poisson", "gamma", "tweedie", "negative_binomial")
@@ -85,13 +85,15 @@ class _Regressor(RegressorMixin, Inference):
             del self.dispersion_
         return glm
 
-    def _solve(self, glm: Glm, alpha: float) -> None:
+    def _solve(self, glm: Glm, alpha: Any, start: Any = None) -> None:
         """The coefficients and the dispersion are nearly independent, so fit them in turn."""
-        super()._solve(glm, alpha)
+        super()._solve(glm, alpha, start)
         if not self._fits_dispersion():
             return
         # The dispersion can be no more exact than the coefficients, whose error is the gap's root.
-        close = 1e-6 if self.tol is None and alpha == 0 else max(self.tol or 1e-6, 1e-12) ** 0.5
+        close = (
+            1e-6 if self.tol is None and not np.any(alpha) else max(self.tol or 1e-6, 1e-12) ** 0.5
+        )
         while self.status_ == "converged":
             best = _dispersion.given(glm, np.atleast_2d(self.coef_), self.intercept_)
             if abs(np.log(best / self.dispersion_)) <= close:

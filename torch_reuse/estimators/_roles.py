@@ -68,6 +68,8 @@ def _is_stored(given: Any) -> bool:
 
 def _in_memory(what: str, given: Any) -> Any:
     """What NumPy or scikit-learn would misread becomes an array. The rest stays as it is."""
+    if given is None or type(given) is np.ndarray:
+        return given
     if _is_stored(given):
         return read_whole(given)
     if (series := series_of(given)) is not None:

@@ -79,7 +79,9 @@ class Result:
         diagnosis: the columns or the row behind an unusual ending, in words.
         engine: ``"closed_form"`` for a linear head under a known loss, ``"autograd_loss"`` for one
             under another loss, ``"autograd_model"`` for any other model. Empty before set-up.
-        solver: the one that took the last step: ``"app"``, ``"newton"`` or ``"gram"``.
+        solver: the one that took the last step: ``"app"``, ``"newton"``, ``"in_memory"``,
+            ``"ridge"`` or ``"gram"``.
+        unconverged_outputs: where each output is a problem of its own, those not within ``tol``.
     """
 
     status: Status
@@ -93,6 +95,7 @@ class Result:
     diagnosis: str = field(default="", repr=False)
     engine: str = ""
     solver: str = ""
+    unconverged_outputs: tuple[int, ...] = field(default=(), repr=False)
 
     @property
     def converged(self) -> bool:

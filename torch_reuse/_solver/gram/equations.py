@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torch_reuse._data.batch import Batch, row_count, take
-from torch_reuse._losses.families import Squared
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.objective import Objective
 from torch_reuse._penalties.nonsmooth import ElasticNet
@@ -55,8 +54,6 @@ class NormalEquations:
     @staticmethod
     def pay(objective: Objective, sample: Batch, fits: int) -> bool:
         """Whether gathering them costs less than the passes of so many fits."""
-        if not (objective.convex and type(objective.loss) is Squared):
-            return False
         values = sample.inputs.row_cost + tuning.GRAM_ROW_COST
         cheap = objective.width**2 <= min(
             tuning.WIDEST_GRAM**2, tuning.ENTRIES_PER_VALUE * fits * values
@@ -105,12 +102,16 @@ class NormalEquations:
         plain = (weights == weights[:, :, :1]).flatten(1).all(1) & weights[:, :, 0].any(1).all(1)
         decays: list[Any] = [None] * len(penalties)
         if bias is not None:
-            plain, decays = plain & ~bias[:, 1].any(1), bias[:, 0, 0].tolist()
+            plain &= (bias[:, 0] == bias[:, 0, :1]).all(1) & ~bias[:, 1].any(1)
+            decays = bias[:, 0, 0].tolist()
         found = zip(penalties, plain.tolist(), weights[:, :, 0].numpy(), decays, strict=True)
         return [
             _Strengths(l2, l1, decay) if fits and type(one) in (Penalty, ElasticNet) else None
             for one, fits, (l2, l1), decay in found
         ]
+
+    def take(self, penalty: Penalty) -> bool:
+        return self._strengths([penalty])[0] is not None
 
     def largest_l1(self, unit: Penalty) -> float | None:
         """The multiple of ``unit``'s L1 term that zeroes every weight."""
@@ -137,20 +138,22 @@ class NormalEquations:
             if decay is not None:
                 best = curvature / (curvature + decay) * (y - weights @ x)
                 bias = torch.from_numpy(self._stored(best))
-                lost = (curvature + decay) / 2 * ((bias.numpy() - best) ** 2).sum(1)
+                lost = (curvature + decay) / 2 * (bias.numpy() - best) ** 2
             most, gain = squares.gain(exact, l2, l1), squares.gain(weights, l2, l1) - lost
             doubt = squares.gap(exact, l2, l1) + squares.rounding(exact)
             bound = doubt + np.maximum(most - gain, 0)
             # If zero weights are as good as the optimum, all that can be asked is to match them.
-            loss = float(squares.total.sum())
+            loss = squares.total
             scale = np.where(
                 most + doubt <= tuning.NO_GAIN * loss, tuning.BASELINE_SCALE * loss, gain
             )
-            confirmed = (bound <= self._tol * scale) & (scale < np.inf)
+            confirmed = ((bound <= self._tol * scale) & (scale < np.inf)).all(1)
             slope = squares.cross - weights @ squares.gram - l2 * weights
             slope -= np.where(weights == 0, slope.clip(-l1, l1), l1 * np.sign(weights))
-            gap = np.where(bound > 0, bound / scale, 0.0)
-            figures = np.stack([loss / 2 - gain, np.linalg.norm(slope, axis=(1, 2)), gap], 1)
+            gap = np.where(bound > 0, bound / scale, 0.0).max(1)
+            figures = np.stack(
+                [(loss / 2 - gain).sum(1), np.linalg.norm(slope, axis=(1, 2)), gap], 1
+            )
         points = self._objective.join(torch.from_numpy(weights), bias).to(self._objective.device)
         answers = zip(confirmed, points, figures.tolist(), strict=True)
         return [Solution(point, *known) if good else None for good, point, known in answers]

@@ -12,7 +12,9 @@ from torch_reuse._solver.nonsmooth.explicit import Kinks, minimise
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """For each output k, ``|y_k - X w_k|^2 / 2``. The measures also take stacks of penalties.
+    """For each output k, ``|y_k - X w_k|^2 / 2``. The measures give one number an output.
+
+    They also take stacks of penalties.
 
     Attributes:
         gram, cross, total: ``X.T @ X``, ``y.T @ X`` and each output's ``|y|^2``.
@@ -37,7 +39,7 @@ class LeastSquares:
     def gain(self, weights: np.ndarray, l2: np.ndarray, l1: np.ndarray) -> np.ndarray:
         """How far the objective lies below that of zero weights."""
         slopes = self.cross - (weights @ self.gram + l2 * weights) / 2 - l1 * np.sign(weights)
-        return (slopes * weights).sum((-2, -1))
+        return (slopes * weights).sum(-1)
 
     def gap(self, weights: np.ndarray, l2: np.ndarray, l1: np.ndarray) -> np.ndarray:
         """The duality gap at the residuals, shrunk until the dual is finite."""
@@ -48,9 +50,9 @@ class LeastSquares:
         dual = share[..., None] * slope
         conjugate = np.maximum(abs(dual) - l1, 0) ** 2 / np.where(hard, np.inf, 2 * l2)
         each = l2 / 2 * weights**2 + l1 * abs(weights) + conjugate - dual * weights
-        return np.maximum(((1 - share) ** 2 * residual / 2 + each.sum(-1)).sum(-1), 0.0)
+        return np.maximum((1 - share) ** 2 * residual / 2 + each.sum(-1), 0.0)
 
     def rounding(self, weights: np.ndarray) -> np.ndarray:
         """About the error of :meth:`gain`, which cancelling columns magnify."""
         size = abs(weights) @ np.sqrt(abs(self.gram.diagonal()))
-        return tuning.GRAM_ROUNDING * (size * (size + 2 * np.sqrt(abs(self.total)))).sum(-1)
+        return tuning.GRAM_ROUNDING * size * (size + 2 * np.sqrt(abs(self.total)))

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torch_reuse._objective.cache import Cache
-from torch_reuse._objective.passes import Evaluation, Request
+from torch_reuse._objective.passes import NOTHING, Evaluation, Request
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.gram.equations import NormalEquations
 from torch_reuse._solver.solver import Report, Solver, SolverState
@@ -30,6 +31,10 @@ class GramSolver(Solver[GramState]):
     name, state_type = "gram", GramState
     equations: NormalEquations
     penalty: Penalty
+
+    @staticmethod
+    def first_request(objective: Any, request: Request) -> Request:
+        return replace(request, detail=NOTHING)
 
     def step(self, state: GramState, evaluation: Evaluation, cache: Cache | None) -> GramState:
         return next(solve_all(self.equations, [self.penalty], state.request))

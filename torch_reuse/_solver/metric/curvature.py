@@ -9,7 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_reuse._data.matrices import Matrix
 from torch_reuse._objective.cache import LocalLoss
+from torch_reuse._objective.objective import Objective
 from torch_reuse._objective.passes import Moments
 from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import Group, LinearMetric, Metric, SoftmaxMetric
@@ -101,6 +103,22 @@ def usable(moments: Moments, local: LocalLoss) -> Moments:
     )
 
 
+def with_floor(totals: Tensor, objective: Objective) -> Tensor:
+    """The outputs' curvatures. Without a floor, a class that no row has loses its bias for ever."""
+    return totals + tuning.LEAST_TOTAL * totals.mean() if objective.loss.couples else totals
+
+
+def thinned_gram(x: Matrix, weights: Tensor, centre: Tensor, dtype: torch.dtype) -> Tensor:
+    """Rows of little weight are thinned out, and the survivors stand in for them."""
+    rows = None
+    if len(weights) * x.shape[1] ** 2 > tuning.WORTH_THINNING:
+        level = weights.mean() / 2
+        running = (weights / level).clamp(max=1).cumsum(0).floor()
+        rows = (running.diff(prepend=running.new_zeros(1)) > 0).nonzero()[:, 0]
+        weights = weights[rows].clamp(min=level)
+    return x.gram(weights, centre, dtype, rows)
+
+
 class LinearCurvature(Curvature):
     """The exact moments of the columns, around the blocks that a subclass supplies.
 
@@ -121,6 +139,7 @@ class LinearCurvature(Curvature):
     ) -> None:
         objective = local.cache.linear
         super().__init__(local, l2, build)
+        moments = replace(moments, total=with_floor(moments.total, objective))
         least, bias_decay = torch.stack([moments.total.min(), l2[-1]]).tolist()
         self._objective, moments = (
             objective,
@@ -165,15 +184,8 @@ class LinearCurvature(Curvature):
         return mean if shift is None else mean - shift
 
     def _gram(self, weights: Tensor, mean: Tensor) -> Tensor:
-        x, rows = self.local.cache.features, None
-        weights = weights.to(self._objective.wide)
-        if len(weights) * x.shape[1] ** 2 > tuning.WORTH_THINNING:
-            # Rows of little curvature are thinned out, and the survivors stand in for them.
-            level = weights.mean() / 2
-            running = (weights / level).clamp(max=1).cumsum(0).floor()
-            rows = (running.diff(prepend=running.new_zeros(1)) > 0).nonzero()[:, 0]
-            weights = weights[rows].clamp(min=level)
-        return x.gram(weights, self._centre(mean), self._dtype, rows)
+        x, weights = self.local.cache.features, weights.to(self._objective.wide)
+        return thinned_gram(x, weights, self._centre(mean), self._dtype)
 
     def _pooled(self) -> tuple[Tensor, Tensor]:
         """The cached rows' weights and the columns' means, for an average output."""

@@ -50,7 +50,7 @@ def request(budget: Budget, local: LocalLoss, moments: Moments, progress: float)
     if progress > tuning.CACHE_SUFFICES and BlockPerOutput.cost(budget) is not None:
         return None
     cache, shares = local.cache, moments.total / moments.total.sum()
-    mixtures, along = slow_mixtures(local)
+    mixtures, along = slow_mixtures(cache.objective, local.softmax_form())
     total = local.curvature.sum() / cache.scale * budget.rows / cache.rows
     centres = torch.cat([moments.mean, (shares @ moments.mean).expand(len(mixtures), -1)])
     return Gather(mixtures, torch.cat([shares, along]) * total / _entries(budget), centres)

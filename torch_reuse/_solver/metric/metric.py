@@ -78,7 +78,7 @@ class LinearMetric(Metric):
         objective: LinearObjective,
         groups: Sequence[Group],
         moments: Moments,
-        bias_decay: float,
+        bias_decay: Tensor | float,
         free: Tensor | None = None,
     ) -> None:
         self._objective, self._groups, self._moments = objective, groups, moments
@@ -89,7 +89,7 @@ class LinearMetric(Metric):
         self._on_bias = self._total + bias_decay
         self._carried = self._total / self._on_bias * self._mean  # by the bias, for each weight
         self._along: Tensor | None = None
-        if bias_decay > 0 or not objective.has_bias:
+        if isinstance(bias_decay, Tensor) or bias_decay > 0 or not objective.has_bias:
             kept = bias_decay / self._on_bias if objective.has_bias else 1.0
             solved = self._blocks("solve", self._mean)
             length = _dot(solved, self._mean)

@@ -12,19 +12,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torch_reuse._losses.softmax_hessian import SoftmaxHessian
-from torch_reuse._objective.cache import LocalLoss
+from torch_reuse._losses.softmax_hessian import SoftmaxForm, SoftmaxHessian
+from torch_reuse._objective.objective import Objective
 from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import LinearMetric, Parts
 from torch_reuse._solver.steps.krylov import Operator
 
 
-def slow_mixtures(local: LocalLoss) -> tuple[Tensor, Tensor]:
+def slow_mixtures(objective: Objective, softmax: SoftmaxForm | None) -> tuple[Tensor, Tensor]:
     """Unit vectors over the classes, and their curvatures relative to that of all classes.
 
     They are the lowest eigenvectors of the Laplacian of the classes' confusions on the cache.
     """
-    objective, softmax = local.cache.objective, local.softmax_form()
     if softmax is None:
         return objective.zeros(0, objective.outputs), objective.zeros(0)
     hessian, classes, wide = softmax.hessian(), objective.outputs, objective.wide

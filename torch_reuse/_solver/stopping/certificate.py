@@ -145,7 +145,7 @@ class Certifier:
         charge = self._charge(point, tilt, best.value - found.infimum) - float(tilt @ step)
         gap = max(found.gap + max(of_penalty, 0.0) + charge, 0.0)
         # That is the gap of the rounded predictors. Their error adds in the Hessian's norm.
-        return (math.sqrt(gap) + eps * math.sqrt(float(sizes @ best.point.abs()) / 2)) ** 2
+        return (math.sqrt(gap) + eps * math.sqrt(2 * float(sizes @ best.point.abs()))) ** 2
 
     def _request(self, state: State, newton: Newton) -> State:
         point, constant = state.incumbent.point, state.reference.request

@@ -206,6 +206,8 @@ class Inference(LinearEstimator):
     def _decay(self, glm: Glm) -> np.ndarray:
         """Each feature's ridge penalty, times the rows' total weight."""
         factors = self._penalty_options()["penalty_factor"]
+        if self._column_scales is not None:
+            factors = self._column_scales[0] ** 2 * (1 if factors is None else factors)
         total = len(glm.X) if glm.weight is None else glm.weight.sum()
         return np.full(glm.X.shape[1], self._fitted_alpha * total) * (
             1 if factors is None else factors
@@ -214,7 +216,12 @@ class Inference(LinearEstimator):
     def _check_inference(self, offset: Any, weight_type: str) -> None:
         if weight_type not in ("frequency", "variance"):
             raise ValueError(f"weight_type must be 'frequency' or 'variance'; got {weight_type!r}")
-        if self._fitted_alpha * self.l1_ratio > 0:
+        if np.size(self._fitted_alpha) > 1 or self._weighed_by_output:
+            raise ValueError(
+                "standard errors need one alpha and one weight a row, but this fit had one for "
+                "each output. Fit the outputs one at a time"
+            )
+        if self._fitted_alpha * self._fitted_l1_ratio > 0:
             raise ValueError(
                 "standard errors do not hold under an L1 penalty, which chose the features from "
                 "the same data. Fit with l1_ratio=0"

@@ -13,6 +13,7 @@ from torch_reuse.estimators._glm import Glm
 _OPTIONS = (
     *("loss", "link", "power", "dispersion", "delta", "class_weight", "formula", "fit_intercept"),
     *("alpha", "l1_ratio", "penalty_factor", "positive", "lower_bounds", "upper_bounds"),
+    "standardize",
 )
 # Leaves room for a copy in float32, or in another order.
 _SAME = 1e-6
