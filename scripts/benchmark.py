@@ -1,6 +1,7 @@
 """Time and passes to a relative gap of 1e-6, beside the peers and an earlier commit.
 
 python scripts/benchmark.py                      # the five reference problems, and the first fit
+python scripts/benchmark.py jobs                 # whole jobs: labels, folds, sweeps and tables
 python scripts/benchmark.py probes tables --out docs/results/mine
 python scripts/benchmark.py reference --baseline HEAD~1 --no-peers
 python scripts/benchmark.py nouns26 --no-peers --also features=float16 cache_size=4000,tol=1e-7
@@ -20,13 +21,14 @@ from harness import report
 from harness.compare import Contender, run_ours, run_peers, with_optimum
 from harness.studies import STUDIES
 from harness.worker import AVX2, Worker, restart_with
+from jobs import JOBS, job
 from peers import PEERS
 from problems import PROBLEMS
 
 GROUPS = {
     entry.group: [name for name, other in PROBLEMS.items() if other.group == entry.group]
     for entry in PROBLEMS.values()
-}
+} | {"jobs": list(JOBS)}
 
 
 def options(text: str) -> dict:
@@ -80,7 +82,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--out", type=Path, help="merge into OUT.json, OUT.md and OUT.png")
     arguments = parser.parse_args(argv)
     arguments.problems = [one for name in arguments.problems for one in GROUPS.get(name, [name])]
-    for name in set(arguments.problems) - {*PROBLEMS, *STUDIES}:
+    for name in set(arguments.problems) - {*PROBLEMS, *STUDIES, *JOBS}:
         parser.error(f"unknown problem {name}; --help lists them")
     for word in arguments.peers or []:
         if not any(word in name for name in PEERS):
@@ -94,6 +96,13 @@ def main(argv: list[str] | None = None) -> None:
     arguments, results = parse(argv), {}
     if arguments.avx2:
         restart_with(AVX2)
+    if whole := [name for name in arguments.problems if name in JOBS]:
+        print(job.HEADER)
+        for name in whole:
+            print(job.row(name, job.measure(JOBS[name](), arguments.seeds)), flush=True)
+        arguments.problems = [name for name in arguments.problems if name not in JOBS]
+        if not arguments.problems:
+            return
     with ExitStack() as stack:
         commits = [None, arguments.baseline] if arguments.baseline else [None]
         workers = [stack.enter_context(Worker(commit)) for commit in commits]
