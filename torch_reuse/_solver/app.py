@@ -85,10 +85,10 @@ class APP(Solver[State]):
             return self._request(replace(state, metric=None), start, view, "jump")
 
         anchor = self.acceptance.anchor(state, trial)
+        if (reach := self.metric.reach(state, view)) is not None:
+            state = replace(state.reaching(reach), metric=None)
+            return self._request(state, anchor.point, view, "repeat")
         if previous is None or state.purpose != "step":
-            if (reach := self.metric.reach(state, view)) is not None:
-                state = replace(state.reaching(reach), metric=None)
-                return self._request(state, anchor.point, view, "repeat")
             if not anchor.is_finite:
                 return self.stopping.on_overflow(state)
             history = self.extrapolation.start(anchor.point)

@@ -42,11 +42,12 @@ MOST_SHRINKS, SHRINK_GAIN = 20, 0.8  # tenfold, of a network's start, while the 
 # --- Far-out rows.
 USUAL_ROWS, USUAL_VALUES = 128, 1 << 17  # the cached ones that say what is usual in each column
 FEWEST_ROWS_TO_SET_ASIDE = 256  # among fewer, an ordinary row may hold most of a column
+SUSPECT_FAILURES = 3  # in a row, after which a pass looks for them in every column
 WALL_GRID = 32  # lengths that one call tries, since calls cost more than the arithmetic
 LEVEL_WALL = 1e-3  # a move of the predictors that leaves their curvature as it is
 THICK_WALL = 0.1  # predictors with a larger rounding error keep that far from a wall
 MOST_WALL_STEPS = 200  # down an exponential, each moves a predictor by about 1
-MOST_WALL_FACES = 4
+MOST_WALL_FACES = 6  # each takes a factorisation; the next step goes on from the last
 
 # --- The bias-only baseline.
 BASELINE_ROWS, ROUGH_BASELINE = 1024, 1e-4  # its first guess, which passes then refine

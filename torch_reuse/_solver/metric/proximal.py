@@ -127,10 +127,12 @@ class CurvatureTerm(ProximalTerm):
         return self.curvature(state, view).moments
 
     def reach(self, state: State, view: CacheView) -> Tensor | None:
-        moments = state.incumbent.moments
-        if state.searched or self.newton or moments is None:
+        if state.searched or self.newton:
             return None
-        return far_rows.reach(view.cache, moments, self.rows)
+        if state.failures >= tuning.SUSPECT_FAILURES:  # a saturated row shows in no moments
+            return far_rows.reach(view.cache, None, self.rows)
+        moments = state.incumbent.moments if state.purpose != "step" else None
+        return moments and far_rows.reach(view.cache, moments, self.rows)
 
     def start(self, state: State, view: CacheView) -> State:
         best = replace(state.incumbent, grams=None)  # a path's last fit may have left some

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,30 +20,35 @@ from torch_reuse._objective import far_rows
 from torch_reuse._objective.cache import Cache, LocalLoss
 from torch_reuse._objective.passes import Moments
 from torch_reuse._solver import tuning
-from torch_reuse._solver.steps.krylov import Operator
 from torch_reuse._solver.steps.lbfgs import Pairs
 from torch_reuse._solver.sub_problem import SubProblem
 
+Balance = tuple[Tensor, Tensor]  # a step, and the far rows' predictors after it
 
-def reach(cache: Cache, moments: Moments, rows: int) -> Tensor | None:
-    """How large a value may be in each column, if the moments show that some are far larger."""
+
+def reach(cache: Cache, moments: Moments | None, rows: int) -> Tensor | None:
+    """How large a value may be in each column; given moments, only if they show far larger ones."""
     objective = cache.objective
-    count = min(tuning.USUAL_ROWS, max(tuning.USUAL_VALUES // objective.width, 8))
     if not objective.convex or objective.quadratic or not far_rows.capacity(objective):
         return None
     if rows < tuning.FEWEST_ROWS_TO_SET_ASIDE or cache.rows < 4:
         return None
+    count = min(tuning.USUAL_ROWS, max(tuning.USUAL_VALUES // objective.width, 8))
     x = cache.features[:count].dense(objective.wide)
     # The range of these rows, less each end, in case a far-out row is among them.
     low, high = (x.topk(2, 0, largest).values[1] for largest in (False, True))
     # They miss the size of a column that is seldom used, so other columns stand in.
     spans = (high - low).sort().values
     usual = (high - low).where(high > low, spans[-1]).maximum(spans[(len(spans) - 1) // 2])
-    swamped = (moments.spread.sum(0) > moments.total.sum() * usual**2) & (usual > 0)
-    if not swamped.any():
+    suspect = usual > 0
+    if moments is not None:
+        suspect &= moments.spread.sum(0) > moments.total.sum() * usual**2
+    if not (suspects := int(suspect.sum())):
         return None
+    # An ordinary row's squared shares of these add up to well under 1.
     middle = (low + high) / 2 + (0 if cache.shift is None else cache.shift)
-    return (middle.abs() + usual * math.sqrt(rows) / 4).where(swamped, math.inf)
+    sizes = 2 * middle.abs() * math.sqrt(suspects) + usual * math.sqrt(rows / 16 + suspects)
+    return sizes.where(suspect, math.inf)
 
 
 @dataclass(frozen=True)
@@ -111,8 +116,8 @@ class _Walls:
                 break
         return short
 
-    def balance(self, step: Tensor, slopes: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """The best step and the rows' predictors after it, by Newton's method.
+    def balance(self, step: Tensor, slopes: Tensor, directions: Tensor) -> Balance:
+        """The best step, by Newton's method.
 
         ``step`` would be best if the rows had these ``slopes``. It changes by one of the
         ``directions`` for each unit that one of those falls.
@@ -139,15 +144,86 @@ class _Walls:
         return step - added @ directions, z
 
 
-def _directions(walls: _Walls, solve: Operator, coupled: bool) -> Tensor:
-    """``solve`` for each predictor's gradient. One call serves a row if outputs are not coupled."""
-    cache, axes = walls.local.cache, torch.ones_like(walls.start).diag()
-    if coupled:
-        return torch.stack([solve(walls.pull(axis)) for axis in axes])
-    outputs, objective = cache.objective.outputs, cache.linear
-    solved = torch.stack([solve(walls.pull(row.sum(0))) for row in axes.split(outputs)])
-    apart = objective.by_output(solved)[:, None] * axes[:outputs, :outputs, None]
-    return objective.from_outputs(apart.flatten(0, 1))
+@dataclass(frozen=True)
+class _Faces:
+    """Balances steps under a penalty with kinks, by an active set method in the metric.
+
+    It follows only the kinks of the far-out columns, whose weights often end right beside one.
+    """
+
+    problem: SubProblem
+    walls: _Walls
+
+    @cached_property
+    def steep(self) -> Tensor:
+        """Which coordinates are those weights."""
+        objective, reach = self.problem.view.cache.linear, self.problem.view.reach
+        assert reach is not None
+        x = self.walls.local.cache.features.dense(objective.wide).abs() / reach
+        columns = (
+            (2 * x > x.amax(1, keepdim=True).clamp(max=1)).any(0).expand(objective.outputs, -1)
+        )
+        return objective.join(columns, objective.zeros(objective.outputs)) > 0
+
+    def _on_face(self, face: Tensor, step: Tensor, slope: Tensor, slopes: Tensor) -> Balance:
+        """:meth:`_Walls.balance`, for a step after which the model still has this ``slope``."""
+        objective, metric = self.problem.view.cache.linear, self.problem.metric.restricted(face)
+
+        def solve(vector: Tensor) -> Tensor:
+            return metric.solve(vector * face) / self.problem.prox
+
+        # On a face the metric does not couple the outputs, so one solve serves all of a row's.
+        axes, outputs = torch.ones_like(slopes).diag(), objective.outputs
+        solved = torch.stack([solve(self.walls.pull(row.sum(0))) for row in axes.split(outputs)])
+        apart = objective.by_output(solved)[:, None] * axes[:outputs, :outputs, None]
+        directions = objective.from_outputs(apart.flatten(0, 1))
+        return self.walls.balance(step - solve(slope), slopes, directions)
+
+    def _towards(self, point: Tensor, target: Tensor, inside: Tensor, tilt: Tensor) -> Tensor:
+        """The best point on the way: on a kink, or ``target``. ``tilt`` is the term's slope."""
+        if not self.problem.view.cache.objective.loss.couples:
+            return inside
+        move, penalty = target - point, self.problem.penalty
+        lengths = ((inside - point) / move).where(inside != target, 1.0)
+        curvature = self.problem.prox * float(move @ self.problem.metric.multiply(move))
+
+        def at(length: float) -> Tensor:
+            return inside.where((lengths == length) & (length < 1), point.lerp(target, length))
+
+        def cost(length: float) -> float:
+            kinks = penalty.term(at(length)) - length * float(tilt @ move)
+            return curvature * (1 - length) ** 2 / 2 + kinks
+
+        return at(min(lengths.unique().tolist(), key=cost))
+
+    def balance(self, step: Tensor, gradient: Tensor, slopes: Tensor, near: Tensor) -> Balance:
+        """``gradient`` is the model's after ``step``, if the rows had these ``slopes``.
+
+        The search begins on the face of the step ``near``, which is clear of the walls.
+        """
+        penalty, anchor, walls = self.problem.penalty, self.problem.anchor, self.walls
+        base, z = anchor + step, walls.start + walls.move(near)
+        point = penalty.project(anchor + near).where(self.steep, base)
+
+        def change(z: Tensor) -> Tensor:
+            return walls.pull(walls.slopes(z) - slopes) * self.steep
+
+        for _ in range(tuning.MOST_WALL_FACES):
+            slope = penalty.least_subgradient(point, total := gradient + change(z))
+            face, ends = penalty.face(point, slope), penalty.pieces(point, -slope)
+            assert face is not None
+            held = (point - anchor).where(~face, step)
+            balanced, z = self._on_face(face, held, slope - change(z), slopes)
+            if ends is None:
+                break
+            target = (anchor + balanced).where(self.steep & face, point)
+            if not torch.equal(inside := target.clamp(*ends), target):
+                point = self._towards(point, target, inside, slope - total)
+            elif penalty.least_subgradient(target, gradient + change(z))[self.steep & ~face].any():
+                point = target
+            else:
+                break
+        return balanced, z
 
 
 def solve(
@@ -160,45 +236,29 @@ def solve(
 
     ``problem`` and ``pairs`` are those of the other rows, and ``inner`` solves such a problem.
     """
-    walls, penalty, point = _Walls(far), problem.penalty, problem.anchor
+    walls, penalty = _Walls(far), problem.penalty
+    faces, level, still = _Faces(problem, walls), 0 * walls.start, 0 * problem.anchor
 
-    def inverse(face: Tensor | None) -> Operator:
-        metric = problem.metric if face is None else problem.metric.restricted(face)
-
+    def inverse(vector: Tensor) -> Tensor:
         def plain(vector: Tensor) -> Tensor:
-            return metric.solve(vector if face is None else vector * face) / problem.prox
+            return problem.metric.solve(vector) / problem.prox
 
-        return plain if pairs is None or face is not None else partial(pairs.solve, inner=plain)
+        return plain(vector) if pairs is None else pairs.solve(vector, plain)
 
     # First find the slopes that the rows will have, then the model's own step under those.
-    slope = penalty.least_subgradient(point, problem.gradient + far.gradient)
-    face = penalty.face(point, slope)
-    rough = inverse(face)
-    directions = _directions(walls, rough, coupled=face is None)
-    rest = problem.gradient if face is None else slope - far.gradient
-    _, z = walls.balance(-rough(rest), torch.zeros_like(walls.start), directions)
+    if penalty.smooth:
+        axes = torch.ones_like(level).diag()
+        directions = torch.stack([inverse(walls.pull(axis)) for axis in axes])
+        rough, z = walls.balance(-inverse(problem.gradient), level, directions)
+    else:
+        rough, z = faces.balance(still, problem.gradient, level, still)
     slopes = walls.slopes(z)
-    pull = walls.pull(slopes)
-    step, decrease = inner(replace(problem, gradient=problem.gradient + pull))
+    gradient = problem.gradient + (pull := walls.pull(slopes))
+    step, decrease = inner(replace(problem, gradient=gradient))
     # By duality, the rows' distance from their tangents covers what treating them exactly gains.
     decrease += max(far.value - walls.value(z) - float(slopes @ (walls.start - z)), 0.0)
-    if face is None:
+    # The least error in that step would hit a wall, so it is balanced again.
+    if penalty.smooth:
         return walls.balance(step, slopes, directions)[0], decrease, pull
-
-    # The least error would hit a wall, so the step is balanced again on the face where it ends.
-    objective, reach = far.cache.linear, problem.view.reach
-    assert reach is not None
-    far_columns = reach.isfinite().expand(objective.outputs, -1)
-    steep = objective.join(far_columns, objective.zeros(objective.outputs)) > 0
-    face, balanced = penalty.face(point + step, torch.zeros_like(step)), step
-    for _ in range(tuning.MOST_WALL_FACES):
-        assert face is not None
-        balanced, z = walls.balance(step, slopes, _directions(walls, inverse(face), False))
-        inside = penalty.project(point + balanced)
-        clipped = inside != point + balanced
-        woken = penalty.least_subgradient(inside, walls.pull(walls.slopes(z)) - pull) != 0
-        woken &= steep & ~face
-        if not (clipped | woken).any():
-            break
-        step, face = (inside - point).where(clipped, step), face & ~clipped | woken
-    return balanced, decrease, pull
+    gradient = gradient - penalty.least_subgradient(problem.anchor + step, gradient)
+    return faces.balance(step, gradient, slopes, rough)[0], decrease, pull
