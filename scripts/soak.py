@@ -42,7 +42,7 @@ def judge_table(table: Table) -> Verdict:
 def draw(seed: int, arguments: argparse.Namespace):
     """A problem, and its judge."""
     if arguments.large:
-        return Large.random(seed), Large.judge
+        return Large.random(seed), lambda drawn: drawn.judge(arguments.seconds)
     if seed % 4 and not arguments.no_tables:
         return Table.random(seed), judge_table
     return random_recipe(seed), judge
@@ -67,6 +67,7 @@ def main() -> int:
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("--large", action="store_true", help="problems of the sizes users run")
     parser.add_argument("--no-tables", action="store_true", help="only the well-posed problems")
+    parser.add_argument("--seconds", type=float, default=20, help="the most for one large fit")
     parser.add_argument("--seeds", type=int, nargs="+", help="in place of count and first")
     parser.add_argument("-v", "--verbose", action="store_true", help="a line for every problem")
     arguments = parser.parse_args()

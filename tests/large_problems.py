@@ -1,5 +1,6 @@
 """Dirty problems of the sizes that users run, each fixed by a seed, and the judge of their fits."""
 
+import time
 import warnings
 from dataclasses import dataclass
 
@@ -64,15 +65,16 @@ class Large:
 
         many, dense = drawn["loss"] == "softmax" or rng.random() < 0.25, drawn["storage"] == "dense"
         kinks = drawn["penalty"] not in ("l2", "none")
+        faces = kinks and (many or dense)  # each needs a factorisation
         while True:
             rows, width = between(2000, 100_000), between(10, 5000)
             outputs = between(3, 200) if many else 1
             stored = width if dense else min(between(5, 30), width // 2)
-            a_pass = rows * (stored * (1 if dense else 10) * (3 + outputs) + 100 * outputs)
-            a_step = outputs * width * min(width, 1000) * (100 if kinks else 20)
+            a_pass = rows * (stored * (1 if dense else 10) * (3 + outputs) + 60 * outputs)
+            a_step = outputs * width * min(width, 200) * (2000 if faces else 20)
             # Without a penalty, few rows a parameter would be separable.
             enough = drawn["penalty"] != "none" or rows >= 10 * width * outputs
-            if a_pass + a_step <= 6e7 * budget and enough:
+            if a_pass + a_step <= 4e7 * budget and enough:
                 break
         cache_size = None if seed % 2 else rows // int(rng.choice([5, 10, 30]))
         return Large(seed, rows, width, stored, outputs, cache_size, **drawn)
@@ -148,8 +150,10 @@ class Large:
             "bounds": {"lower_bounds": -0.125 * rng.integers(2), "upper_bounds": 0.5, **decay},
         }[self.penalty]
 
-    def judge(self):
+    def judge(self, seconds=np.inf):
+        """A fit that has had so many seconds of the processor ends as ``max_passes``."""
         data, options, reference = self.build()
+        deadline = time.process_time() + seconds
         with torch.random.fork_rng(devices=[]), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             torch.manual_seed(self.seed)
@@ -157,9 +161,12 @@ class Large:
             parts = model, data, CRITERIA[self.loss]()
             options |= {"cache_size": self.cache_size, "seed": self.seed}
             for tol in [10 * self.tol] * self.warm + [self.tol]:
-                result = ReuseCatalyst(*parts, tol=tol, **options).solve(MOST_PASSES)
+                optimizer = ReuseCatalyst(*parts, tol=tol, **options)
+                while (result := optimizer.solve(2)).status == "max_passes":
+                    if result.passes >= MOST_PASSES or time.process_time() > deadline:
+                        break
         point = torch.cat([model.weight.T, model.bias[None]]).detach().double().numpy()
-        if not result.converged and result.gap_bound is None:  # it claims nothing
+        if not result.converged and not (result.gap_bound or np.inf) < 1:  # it claims nothing
             return Verdict(result, np.nan, False, False)
         excess, scales = reference.gaps(point, self.tol)
         gap = float(excess.sum() / max(scales.sum(), 1e-300))

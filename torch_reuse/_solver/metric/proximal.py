@@ -131,8 +131,9 @@ class CurvatureTerm(ProximalTerm):
             return None
         if state.failures >= tuning.SUSPECT_FAILURES:  # a saturated row shows in no moments
             return far_rows.reach(view.cache, None, self.rows)
-        moments = state.incumbent.moments if state.purpose != "step" else None
-        return moments and far_rows.reach(view.cache, moments, self.rows)
+        if state.purpose == "step" or (moments := state.incumbent.moments) is None:
+            return None
+        return far_rows.reach(view.cache, moments, self.rows)
 
     def start(self, state: State, view: CacheView) -> State:
         best = replace(state.incumbent, grams=None)  # a path's last fit may have left some
