@@ -10,7 +10,9 @@ the slope at that end, and no curvature.
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -68,9 +70,14 @@ class _Pointwise(Dual):
         _, _, self.residual, curvature = loss.derivatives(z, y, weight, True)
         assert curvature is not None
         self._curvature, self._gap = curvature, z.new_zeros(())
-        self._residual_at = lambda move: loss.derivatives(z + move, y, weight).residual
+        self._loss = loss
+        self._rows: tuple[Any, ...] = z, y, weight
         self._rounding = _ULPS * torch.finfo(z.dtype).eps
         self._least_move = self._rounding * z.abs()
+
+    def _residual_at(self, move: Tensor) -> Tensor:
+        z, y, weight = self._rows
+        return self._loss.derivatives(z + move, y, weight).residual
 
     def _area(self, move: Tensor, dual: Tensor, multiples: tuple[float, ...]) -> Tensor:
         """The gap: the area between the residual and its dual value, along the move."""
@@ -90,9 +97,14 @@ class _Pointwise(Dual):
         if count:
             # Where the residual does not change at all, the curvature was only a stand-in.
             move = move * (saturated & (reached != self.residual))
-            limit = self._residual_at(_FAR[-1] * move).where(move != 0, self.residual)
-            self._gap = self._gap + self._area(move, limit, _NEAR + _FAR)
-            self.residual, self._curvature = limit, self._curvature.masked_fill(saturated, 0)
+            rows = saturated.any(1).nonzero()[:, 0]  # they are few, and the far probes many
+            few, move = copy.copy(self), move[rows]
+            few._rows = tuple(None if part is None else part[rows] for part in self._rows)
+            few.residual = self.residual[rows]
+            limit = few._residual_at(_FAR[-1] * move).where(move != 0, few.residual)
+            self._gap = self._gap + few._area(move, limit, _NEAR + _FAR)
+            self.residual = self.residual.index_copy(0, rows, limit)
+            self._curvature = self._curvature.masked_fill(saturated, 0)
         return count
 
     def after(self, move: Tensor) -> tuple[Tensor, Tensor]:
