@@ -2,7 +2,7 @@
 
 python scripts/benchmark.py                      # the five reference problems, and the first fit
 python scripts/benchmark.py jobs                 # whole jobs: labels, folds, sweeps and tables
-python scripts/benchmark.py probes tables --out docs/results/mine
+python scripts/benchmark.py probes tables --out docs/benchmarks/results/mine
 python scripts/benchmark.py reference --baseline HEAD~1 --no-peers
 python scripts/benchmark.py nouns26 --no-peers --also features=float16 cache_size=4000,tol=1e-7
 python scripts/benchmark.py probe100 digits --peers lbfgs newton --device cuda

@@ -41,7 +41,7 @@ def sparse() -> ReuseCatalyst:
 
 
 def paper() -> ReuseCatalyst:
-    """The ridge problem of docs/paper.md. MSELoss has no factor of a half, so the data has it."""
+    """The ridge problem of docs/paper. MSELoss has no factor of a half, so the data has it."""
     X = nn.functional.normalize(torch.randn(200_000, 50) * torch.logspace(0, -3, 50))
     y = X @ torch.randn(50) + 0.1 * torch.randn(200_000)
     model, data = nn.Linear(50, 1, bias=False).cuda(), ArrayDataset(X / 2**0.5, y / 2**0.5)

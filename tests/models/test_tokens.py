@@ -106,7 +106,7 @@ def test_a_network_of_each_token_takes_any_length(expected):
 
 
 def test_the_manual_s_example():
-    page = (Path(__file__).parents[2] / "docs" / "models.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/guides/models.md").read_text("utf-8")
     names = {**globals(), "torch": torch}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
     assert names["result"].converged and names["result"].rows_sampled == 200 * 9

@@ -1,0 +1,69 @@
+site_name: torch_reuse
+site_description: Exact, tuning-free linear probes and GLMs in few passes over the data
+site_dir: build/site
+use_directory_urls: false # so that the site can be read from disk
+strict: true
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Start: index.md
+  - Tutorials:
+      - tutorials/probe-sweep.md
+      - tutorials/glm.md
+  - Guides:
+      - guides/training-loops.md
+      - guides/models.md
+      - guides/data.md
+      - guides/glm.md
+      - guides/penalties.md
+      - guides/estimators.md
+      - guides/inference.md
+      - guides/monitoring.md
+      - guides/devices.md
+      - guides/distributed.md
+  - Reference:
+      - reference/index.md
+  - How it works:
+      - how-it-works/method.md
+      - how-it-works/metric.md
+      - how-it-works/stopping.md
+  - Benchmarks:
+      - benchmarks/index.md
+  - The paper:
+      - paper/index.md
+      - paper/mdp.md
+      - paper/games.md
+      - paper/eigen.md
+  - Contributing:
+      - contributing/architecture.md
+  - glossary.md
+
+not_in_nav: benchmarks/results/
