@@ -18,7 +18,7 @@ from torch_reuse._losses.loss import Loss
 from torch_reuse._losses.pointwise import Formula
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver.app import APP
-from torch_reuse._solver.newton.hessian import newton_cost
+from torch_reuse._solver.newton.cost import newton_cost
 from torch_reuse._solver.paper.epochs import EPOCHS, STEPS_PER_CONDITION, Epochs
 from torch_reuse._solver.paper.parts import least_decay, paper_solver
 from torch_reuse.framework import Loop

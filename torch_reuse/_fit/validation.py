@@ -48,7 +48,7 @@ def check_labels(batch: Batch, loss: Loss, name: RowName) -> None:
 
 
 def check_features(inputs: Column, name: RowName, columns: Sequence[Any] | None = None) -> None:
-    """``columns`` are the names of a table's columns."""
+    """``columns`` are the names of a table's columns, and perhaps of its reference levels."""
     matrix = as_matrix(inputs)
     found = matrix.first_nonfinite() if inputs.dtype.is_floating_point else None
     if found is None:
@@ -58,7 +58,7 @@ def check_features(inputs: Column, name: RowName, columns: Sequence[Any] | None 
     place = (~values.isfinite()).reshape(inputs.shape[1:] or 1).nonzero()[0].tolist()
     if len(place) > 1:
         where = f"at {tuple(place)}"
-    elif columns is not None and len(columns) == len(values):
+    elif columns is not None and len(columns) >= len(values):
         where = f"in column {columns[place[0]]!r}"
     else:
         where = f"in column {place[0]}"

@@ -21,12 +21,18 @@ def needs_copy(x: Tensor | None, dtype: torch.dtype) -> bool:
 
 
 def add_fused(
-    sums: Sums, loss: Loss, rows: Batch, weights: Tensor, bias: Tensor, shift: Tensor | None
+    sums: Sums,
+    loss: Loss,
+    rows: Batch,
+    weights: Tensor,
+    bias: Tensor,
+    shift: Tensor | None,
+    curvatures: Tensor | None = None,
 ) -> None:
-    """Add the rows to a linear objective's sums."""
+    """Add the rows to a linear objective's sums, and write each one's ``curvatures``."""
     form = loss.kernel_form(rows.targets, rows.weight)
     assert form is not None
-    job = Job(form, rows.offset, weights, bias, shift, len(sums["columns"]))
+    job = Job(form, rows.offset, weights, bias, shift, len(sums["columns"]), curvatures)
     scalars, vectors = map(torch.from_numpy, rows.inputs.fused_pass(job))
     sums["loss"] += scalars[0].sum_to_size(sums["loss"].shape)
     sums["magnitude"] += scalars[1].sum_to_size(sums["loss"].shape)

@@ -86,15 +86,18 @@ class LinearObjective(AffineObjective):
             return
         reach = request.reach
         runs, far = ([rows], None) if reach is None else far_rows.set_aside(self, sums, reach, rows)
+        curvatures = second_order.room_for_curvatures(self, request, rows)
         for run in runs:
-            self._add_run(sums, request, run)
+            self._add_run(sums, request, run, curvatures)
         if far is not None:  # in full precision, and without their curvature
             point = self._shifted_point(request.point, request.shift, self.fixed_bias)
             self._add_plain(sums, replace(request, detail=GRADIENT), far, *point)
         if request.newton is not None:
-            second_order.add(self, sums, request.newton, request.point, rows)
+            second_order.add(self, sums, request.newton, request.point, rows, curvatures)
 
-    def _add_run(self, sums: Sums, request: Request, rows: Batch) -> None:
+    def _add_run(
+        self, sums: Sums, request: Request, rows: Batch, curvatures: Tensor | None
+    ) -> None:
         x = rows.inputs
         dtype = x.arithmetic(request.precise)
         weights, bias = self._shifted_point(request.point, request.shift, self.fixed_bias)
@@ -108,7 +111,7 @@ class LinearObjective(AffineObjective):
         for start in range(0, row_count(rows), size):
             block = rows if size >= row_count(rows) else take(rows, slice(start, start + size))
             if fuses:
-                add_fused(sums, self.loss, block, weights, bias, request.shift)
+                add_fused(sums, self.loss, block, weights, bias, request.shift, curvatures)
             else:
                 self._add_plain(sums, request, block, weights, bias)
         if request.by_output and request.constant is not None:
@@ -151,7 +154,9 @@ class LinearObjective(AffineObjective):
         evaluation = super().finish(sums, request)
         if request.by_output:
             return self._kept_apart(evaluation, sums, request)
-        found = second_order.finish(sums, evaluation.divisor) if request.newton else None
+        found = (
+            second_order.finish(self, sums, request.newton, evaluation) if request.newton else None
+        )
         grams = sums.finish(evaluation.divisor) if isinstance(sums, GramSums) else None
         far = None if request.reach is None else far_rows.finish(sums)
         return replace(evaluation, second_order=found, grams=grams, far_rows=far)

@@ -20,11 +20,10 @@ from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._data.matrices import Matrix
 from torch_reuse._data.matrices.gram import Border, add_products
 from torch_reuse._data.matrices.sparse import Sparse
-from torch_reuse._kernels.fused import Job
 from torch_reuse._losses.duality import Dual
 from torch_reuse._objective.affine import AffineObjective
 from torch_reuse._objective.fused import can_fuse
-from torch_reuse._objective.passes import Newton, SecondOrder
+from torch_reuse._objective.passes import Evaluation, Newton, Request, SecondOrder
 
 _BLOCK_VALUES, _BLOCK_PREDICTORS = 1 << 19, 1 << 15  # they stay in cache, with their temporaries
 _BORDER_VALUES = 1 << 22  # each addition to a border pays for a whole matrix
@@ -65,8 +64,6 @@ def _new_matrix(objective: AffineObjective, name: str, blocks: int, coupled: int
     # Roots do not add up over ranks as sums do, so each rank fills a slot of its own.
     sums: Sums = {name: objective.zeros(objective.ranks, blocks, coupled * dense, coupled * dense)}
     if objective.layout is not None:
-        places = pad(objective.layout.dense, (0, int(objective.has_bias)), value=width)
-        sums[f"{name}_dense"] = places.to(objective.wide) * (objective.rank == 0)
         sums[f"{name}_cross"] = objective.zeros(blocks, coupled, coupled, dense, width)
         sums[f"{name}_products"] = (
             [()] * blocks
@@ -76,33 +73,55 @@ def _new_matrix(objective: AffineObjective, name: str, blocks: int, coupled: int
     return sums
 
 
-def add(objective: AffineObjective, sums: Sums, newton: Newton, point: Tensor, rows: Batch) -> None:
+def _is_plain(objective: AffineObjective, newton: Newton) -> bool:
+    """Whether a table's Hessian is wanted with no more than the pass's own derivatives."""
+    changed = newton.earlier or newton.halfway or newton.step is not None
+    return objective.layout is not None and newton.whole and not changed
+
+
+def room_for_curvatures(objective: AffineObjective, request: Request, rows: Batch) -> Tensor | None:
+    """For a fused pass to fill, if that spares :func:`add` from evaluating the loss again."""
+    loss, newton = objective.loss, request.newton
+    if newton is None or loss.couples or not _is_plain(objective, newton):
+        return None
+    at_once = request.reach is None and request.gather is None and rows.inputs.strided is None
+    fuses = at_once and can_fuse(loss, rows, objective.fixed_bias)
+    return request.point.new_empty(row_count(rows), objective.outputs) if fuses else None
+
+
+def add(
+    objective: AffineObjective,
+    sums: Sums,
+    newton: Newton,
+    point: Tensor,
+    rows: Batch,
+    curvatures: Tensor | None,
+) -> None:
     size = max(sums[name].shape[-1] if name in sums else 1 for name in ("root", "design"))
     values = objective.outputs * size + rows.inputs.stored_per_row
     most = _BLOCK_PREDICTORS / objective.outputs if rows.inputs.device.type == "cpu" else math.inf
     least = max(4 * size * block_shape(objective)[0] // objective.outputs, 1)
-    for part in _pieces(
+    for span in _spans(
         rows, max((_BORDER_VALUES if objective.layout else _BLOCK_VALUES) / values, least)
     ):
-        if (
-            "root_cross" in sums
-            and not (newton.earlier or newton.halfway)
-            and _fuses(objective, part)
-        ):
-            weights = [_add_fused(objective, sums, point, part)]
+        part = take(rows, span)
+        if curvatures is None:
+            blocks = (
+                take(part, s) for s in _spans(part, max(min(_BLOCK_VALUES / values, most), least))
+            )
+            found = [_add_block(objective, sums, newton, point, block) for block in blocks]
+            hessians = torch.cat(found, 1) if "root_cross" in sums else None
         else:
-            blocks = _pieces(part, max(min(_BLOCK_VALUES / values, most), least))
-            weights = [_add_block(objective, sums, newton, point, block) for block in blocks]
-        if "root_cross" in sums:
-            hessians = weights[0] if len(weights) == 1 else torch.cat(weights, 1)
+            hessians = curvatures[span].T[:, :, None, None]
+            _add_root(objective, sums["root"], part.inputs, hessians.sqrt())
+        if hessians is not None:
             _add_border(objective, sums, "root", part.inputs, hessians)
         if newton.design:
             _add_design(objective, sums, part)
 
 
-def _pieces(rows: Batch, size: float) -> Iterator[Batch]:
-    starts = range(0, row_count(rows), int(size))
-    return (take(rows, slice(start, start + int(size))) for start in starts)
+def _spans(rows: Batch, size: float) -> Iterator[slice]:
+    return (slice(start, start + int(size)) for start in range(0, row_count(rows), int(size)))
 
 
 def _add_block(
@@ -136,27 +155,6 @@ def _add_block(
     if "root" in sums:
         _add_root(objective, sums["root"], x, dual.roots())
     return dual.hessians() if "root_cross" in sums else None
-
-
-def _fuses(objective: AffineObjective, rows: Batch) -> bool:
-    return not objective.loss.couples and can_fuse(objective.loss, rows, objective.fixed_bias)
-
-
-def _add_fused(objective: AffineObjective, sums: Sums, point: Tensor, rows: Batch) -> Tensor:
-    """:func:`_add_block` for a plain Hessian, in one reading of the rows."""
-    form, (weights, bias) = (
-        objective.loss.kernel_form(rows.targets, rows.weight),
-        objective.split(point),
-    )
-    assert form is not None
-    curvatures = point.new_empty(row_count(rows), objective.outputs)
-    bias = objective.fixed_bias if bias is None else bias
-    job = Job(form, rows.offset, weights, bias, None, 1, curvatures)
-    scalars, vectors = map(torch.from_numpy, rows.inputs.fused_pass(job))
-    sums["dual"][0] += objective.join(vectors[0], scalars[2])
-    hessians = curvatures.T[:, :, None, None]
-    _add_root(objective, sums["root"], rows.inputs, hessians.sqrt())
-    return hessians
 
 
 def _add_design(objective: AffineObjective, sums: Sums, rows: Batch) -> None:
@@ -214,11 +212,11 @@ def _shortened(rows: Tensor) -> Tensor:
     return rows if failed.any() or not (pivots > _LEAST_PIVOT * squares.sqrt()).all() else lower.mT
 
 
-def _borders(sums: Sums, name: str, scale: float) -> tuple[Border, ...]:
-    if f"{name}_cross" not in sums:
+def _borders(objective: AffineObjective, sums: Sums, name: str, scale: float) -> tuple[Border, ...]:
+    if objective.layout is None or name not in sums:
         return ()
-    dense, (*_, count, width) = sums[f"{name}_dense"].long(), sums[f"{name}_cross"].shape
-    bias, borders = int(count > 0 and dense[-1] == width), []
+    bias, width, borders = int(objective.has_bias), objective.width, []
+    dense = pad(objective.layout.dense, (0, bias), value=width)
     for cross, products in zip(sums[f"{name}_cross"], sums[f"{name}_products"], strict=True):
         if isinstance(products, Tensor):
             products = (_joined(pad(products * scale, (0, bias, 0, bias))),)
@@ -242,7 +240,10 @@ def _joined(blocks: Tensor) -> Tensor:
     return blocks.transpose(1, 2).flatten(2).flatten(0, 1)
 
 
-def finish(sums: Sums, divisor: float) -> SecondOrder:
+def finish(
+    objective: AffineObjective, sums: Sums, newton: Newton, evaluation: Evaluation
+) -> SecondOrder:
+    divisor = evaluation.divisor
     root, design = (_triangle(*sums[name]) if name in sums else None for name in ("root", "design"))
     if "bias_hessian" in sums and sums["bias_hessian"].isfinite().all():
         values, vectors = torch.linalg.eigh(sums["bias_hessian"])
@@ -252,6 +253,7 @@ def finish(sums: Sums, divisor: float) -> SecondOrder:
     saturated, gap, infimum = sums["dual_scalars"].tolist()
     root = None if root is None else root / divisor**0.5
     gradient, magnitude = sums["dual"] / divisor
-    borders = _borders(sums, "root", 1 / divisor), _borders(sums, "design", 1)
+    gradient = evaluation.gradient if _is_plain(objective, newton) else gradient
+    borders = _borders(objective, sums, "root", 1 / divisor), _borders(objective, sums, "design", 1)
     scalars = int(saturated), gap / divisor, infimum / divisor
     return SecondOrder(gradient, magnitude, *scalars, root, design, *borders)

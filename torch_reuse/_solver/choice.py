@@ -25,6 +25,7 @@ from torch_reuse._solver.each_output import EachOutput
 from torch_reuse._solver.gram.equations import NormalEquations
 from torch_reuse._solver.gram.solver import GramSolver
 from torch_reuse._solver.metric.proximal import CurvatureTerm
+from torch_reuse._solver.newton.cost import begins
 from torch_reuse._solver.newton.solver import Certification, HessianTerm, NewtonSolver
 from torch_reuse._solver.solver import Solver, SolverState
 from torch_reuse._solver.state import State
@@ -156,7 +157,8 @@ class Solvers:
         objective, penalty, loop = self.objective, self.penalty, self.loop
         # A noise hook is given the whole point.
         if not (objective.separates and penalty.separates and loop.noise is None):
-            return self._app()
+            on_table = self.free and self.rows and begins(objective, penalty, self.rows)
+            return self._newton() if on_table else self._app()
         usual = (loop.mode, self.acceleration, self.inner_steps) == ("reuse", "quasi_newton", None)
         many = objective.outputs > tuning.FEW_OUTPUTS
         if self._decayed and usual and many and not self.certify:

@@ -155,8 +155,6 @@ ENTRIES_PER_VALUE, GRAM_ROW_COST = 200, 50
 # Shares of the loss: a gain that float64 cannot show, and what gaps are then relative to.
 NO_GAIN, BASELINE_SCALE = 1e-14, 1e-4
 GRAM_BLOCK_VALUES = 1 << 17  # in float64 they stay in cache
-# Sweeps find the support, and a Newton step on it then undoes the columns' correlation.
-GRAM_SWEEPS, GRAM_ROUNDS = 10, 50
 L1_SLACK = 1e-9  # of an L1 strength; about what rounding leaves of a Newton step's slope
 GRAM_JITTER = (
     1e-13  # of the diagonal; it turns a step along collinear columns into a long, finite one

@@ -66,7 +66,9 @@ class Glm:
 
     def dataset(self) -> ArrayDataset:
         data = ArrayDataset(self.X, self.y, self.weight, self.offset)
-        data._column_names = self.schema.names and self.schema.feature_names
+        data._column_names = self.schema.names and (
+            self.schema.feature_names + self.schema.reference_names
+        )
         return data
 
     def counted_rows(self) -> np.ndarray | None:

@@ -68,6 +68,14 @@ class Schema:
 
         return [name for column in self.columns for name in names(column)]
 
+    @property
+    def reference_names(self) -> list[str]:
+        """For each column of codes, the level without a feature. A diagnosis may name it."""
+        firsts = (
+            (name, self.categories[name][0]) for name in self.columns if name in self.categories
+        )
+        return [f"{name}[{'(missing)' if level is None else level}]" for name, level in firsts]
+
     def encode(self, columns: Sequence[Series], warned: set[Any] | None = None) -> Matrix:
         """``columns`` are in this schema's order. The pieces of one table share ``warned``."""
         warned = set() if warned is None else warned

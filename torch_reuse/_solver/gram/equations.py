@@ -160,7 +160,7 @@ class NormalEquations:
 
     def _minimise(self, squares: LeastSquares, strengths: _Strengths) -> np.ndarray:
         with suppress(np.linalg.LinAlgError):
-            found = squares.minimise(self._latest, strengths.l2, strengths.l1, self._tol / 2)
+            found = squares.minimise(self._latest, strengths.l2, strengths.l1)
             self._latest = found if np.isfinite(found).all() else self._latest
         return self._latest
 

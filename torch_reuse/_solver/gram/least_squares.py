@@ -24,7 +24,7 @@ class LeastSquares:
     cross: np.ndarray
     total: np.ndarray
 
-    def minimise(self, start: np.ndarray, l2: np.ndarray, l1: np.ndarray, tol: float) -> np.ndarray:
+    def minimise(self, start: np.ndarray, l2: np.ndarray, l1: np.ndarray) -> np.ndarray:
         """``l2`` and ``l1`` have an entry a column, and one of the two is positive."""
         hessian = self.gram + np.diag(l2)
         if not l1.any():

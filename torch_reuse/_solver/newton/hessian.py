@@ -13,7 +13,6 @@ from torch import Tensor
 from torch_reuse._data.matrices.gram import Border
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._solver.metric.metric import Metric
-from torch_reuse._solver.newton.cost import newton_cost  # noqa: F401
 from torch_reuse._solver.newton.elimination import (
     FLAT,
     MOST_NULL_VALUES,

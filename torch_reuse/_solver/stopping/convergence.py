@@ -12,7 +12,7 @@ from torch_reuse._objective.passes import MOMENTS
 from torch_reuse._solver import tuning
 from torch_reuse._solver.costs import pass_cost
 from torch_reuse._solver.metric.proximal import CurvatureTerm
-from torch_reuse._solver.newton.hessian import newton_cost
+from torch_reuse._solver.newton.cost import newton_cost
 from torch_reuse._solver.state import Iterate, Purpose, State, StoppingState
 from torch_reuse._solver.stopping.certificate import Outcome
 from torch_reuse._solver.stopping.decrement import Decrement

@@ -130,6 +130,13 @@ class Design:
                 names |= {f: [self.labels[f][index]] * len(cells) for f, index in chosen.items()}
                 yield from map(":".join, zip(*(names[f] for f in coding), strict=True))
 
+    def reference_names(self) -> Iterator[str]:
+        """For each column of codes, the rows that have none of its features."""
+        for coding, cells in self._pieces():
+            if coding and len(cells) and not self._numeric(coding):
+                cut = (factor for factor in coding if coding[factor])
+                yield " or ".join(_level_name(factor, self.labels[factor][0]) for factor in cut)
+
     def _pieces(self) -> list[tuple[Coding, np.ndarray]]:
         return [piece for pieces in self.terms.values() for piece in pieces]
 
@@ -216,6 +223,10 @@ class _TermSchema(Schema):
     @cached_property
     def feature_names(self) -> list[str]:
         return list(self.design.feature_names())
+
+    @property
+    def reference_names(self) -> list[str]:
+        return list(self.design.reference_names())
 
 
 def _levels(found: dict[Factor, Levels], references: dict[Any, Any]) -> dict[Factor, list[Any]]:
