@@ -110,6 +110,23 @@ def test_ridge_on_one_hot_rows_with_several_targets():
     np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-3)
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-5])
+def test_a_bound_that_takes_no_pass_is_rigorous(tol):
+    """With one category, each level's best rate is its mean."""
+    random = np.random.default_rng(0)
+    codes = np.arange(2000, dtype=np.int32) % 10
+    y = random.poisson(np.exp(random.normal(size=10))[codes]).astype(float)
+    x = Categorical(torch.zeros(2000, 0), torch.zeros(0).long(), torch.tensor(codes)[:, None], 10)
+    model = nn.Linear(10, 1, bias=False, dtype=torch.float64)
+    nn.init.ones_(model.weight)
+    result = ReuseCatalyst(model, ArrayDataset(x, y), nn.PoissonNLLLoss(), tol=tol).solve()
+    means = np.bincount(codes, y) / 200
+    optimum = (means - means * np.log(means)).mean()
+    gap = (result.objective - optimum) / (1 - result.objective)
+    assert result.certified and gap <= result.gap_bound <= 1.5 * gap
+    assert result.history[-1].objective < result.history[-2].objective
+
+
 def test_a_softmax_over_categories():
     frame, X, z = table(4, 30)
     y = counts(z).clip(max=2)

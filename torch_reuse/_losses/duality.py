@@ -11,12 +11,14 @@ the slope at that end, and no curvature.
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_reuse._losses.families import Gamma, Logistic, NegativeBinomial, Poisson
 from torch_reuse._losses.loss import Loss
 from torch_reuse._losses.softmax_hessian import SoftmaxForm, SoftmaxHessian
 
@@ -26,6 +28,17 @@ _NEAR = (0.5, 1.0, 2.0)
 _FAR = tuple(2.0**k for k in range(2, 11))
 _SATURATED = 0.8  # the share of an exponential's slope at which _NEAR stops reaching
 _ULPS = 64  # of a predictor or a residual, within which a change is rounding
+
+
+def gap_per_curvature(loss: Loss, move: float) -> float:
+    """A bound on a row's gap over ``curvature * move**2``, for any move up to that size.
+
+    The curvature of these families changes by no more than a factor e for a unit of the predictor.
+    """
+    if loss.quadratic:
+        return 0.5
+    tame = type(loss) in (Logistic, Poisson, Gamma, NegativeBinomial)
+    return 1 / (2 - move) if tame and move < _SATURATED else math.inf
 
 
 class Dual(ABC):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -128,7 +129,8 @@ class Categorical(Sparse):
         return replace(self, numbers=self.numbers.abs())
 
     def layout(self) -> Layout:
-        return Layout(self.places, self.codes.shape[1] ** 2)
+        count = self.codes.shape[1]
+        return Layout(self.places, count**2, math.inf if len(self.places) else count)
 
     def split(self, dense: Tensor) -> tuple[Tensor, Categorical]:
         return self.numbers, replace(self, numbers=self.numbers[:, :0], places=self.places[:0])

@@ -191,6 +191,9 @@ class CSR(Sparse):
         others = torch.arange(self.width, device=self.device).index_fill_(0, dense, -1)
         return self.take_columns(dense).dense(self.dtype), self._moved(others, self.width)
 
+    def add_to(self, total: Tensor) -> None:
+        total[self.entry_rows(), self.columns.long()] += self.values
+
     def take_columns(self, index: Tensor) -> CSR:
         places = index.new_full((self.width,), -1)
         places[index] = torch.arange(len(index), device=self.device)

@@ -56,6 +56,9 @@ class Dense(Matrix):
     def abs(self) -> Dense:
         return Dense(self.values.abs())
 
+    def add_to(self, total: Tensor) -> None:
+        total += self.values
+
     def take_columns(self, index: Tensor) -> Dense:
         return Dense(self.values.index_select(1, index))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -27,10 +28,12 @@ class Layout(NamedTuple):
     Attributes:
         dense: the columns that hold a number in most rows.
         pairs: how many pairs of entries the other columns have in an average row.
+        longest: a bound on the sum of sizes in any row of this storage, if it has one.
     """
 
     dense: Tensor
     pairs: float
+    longest: float = math.inf
 
 
 class Matrix(ABC):

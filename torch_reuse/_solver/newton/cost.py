@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import cast
 
+import torch
+
 from torch_reuse._data.matrices.gram import WIDEST_DENSE
 from torch_reuse._data.matrices.matrix import Layout
 from torch_reuse._objective.linear import LinearObjective
@@ -43,7 +45,7 @@ def newton_cost(objective: LinearObjective, rows: int) -> float:
 def begins(objective: Objective, penalty: Penalty, rows: int) -> bool:
     """Whether Newton's method on all rows beats APP from the start, as it does on tables."""
     linear, layout = cast(LinearObjective, objective), objective.layout
-    if layout is None or not objective.convex:
+    if layout is None or not objective.convex or objective.wide != torch.float64:
         return False
     if newton_cost(linear, rows) <= _DEAREST_ROW * rows * objective.outputs + _AFFORDABLE:
         return True

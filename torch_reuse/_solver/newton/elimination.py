@@ -11,6 +11,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_reuse._data.devices import transfer
 from torch_reuse._data.matrices.gram import Border
@@ -81,10 +82,11 @@ class Elimination:
         rest = free & matrix.sparse & ~alone
         self._unfactored = rest / matrix.scale**2 if rest.sum() > _MOST_FACTORED else None
         self._rest = rest.nonzero()[: None if self._unfactored is None else 0, 0]
-        self._beside = matrix.products.take_columns(self._rest) if len(self._rest) else None
 
         kept = free[border.dense]
         self._dense = border.dense[kept]
+        left = torch.cat([self._rest, self._dense])  # the dense ones' products here are zeros
+        self._beside = matrix.products.take_columns(left) if len(self._rest) else None
         scale = matrix.scale[self._dense]
         singular, axes, real = principal_axes(matrix.root[:, kept] / scale)
         self._basis = axes / singular.where(real, 1)[:, None] / scale
@@ -96,44 +98,42 @@ class Elimination:
     def _schur_complement(self, of_dense: Tensor) -> Tensor:
         """Scaled as if each column had unit length before the elimination."""
         matrix, rest, count, inverse = self._matrix, self._rest, len(self._rest), self._inverse
-        out = inverse.new_empty(len(self._unit), len(self._unit))
-        out[count:] = torch.cat([self._cross[:, rest], of_dense], 1)
-        out[count:] -= self._pulled(self._cross * inverse)
-        out[:count, count:] = out[count:, :count].T
-        if self._beside is not None:
-            lost = self._beside[matrix.run].gram(
-                inverse[matrix.run], out.new_zeros(count), out.dtype
-            )
-            torch.sub(self._beside[rest].dense(out.dtype), lost, out=out[:count, :count])
+        if self._beside is None:
+            out = torch.zeros_like(of_dense)
+        else:
+            origin = torch.zeros_like(self._unit)
+            out = self._beside[matrix.run].gram(inverse[matrix.run], origin, origin.dtype).neg_()
+            self._beside[rest].add_to(out[:count])
             out.diagonal()[:count] += matrix.l2[rest]
+        if len(of_dense):
+            own = torch.cat([self._cross[:, rest], of_dense], 1)
+            out[count:] = own - self._pulled(self._cross * inverse)
+            out[:count, count:] = out[count:, :count].T
         return out.mul_(self._unit).mul_(self._unit[:, None])
 
     def _pulled(self, eliminated: Tensor) -> Tensor:
         """The products of the remaining columns with a combination of the eliminated ones."""
-        dense = eliminated @ self._cross.T
-        if self._beside is None or not len(eliminated):
-            return dense if self._beside is None else dense.new_zeros(0, len(self._unit))
-        return torch.cat([self._beside.rmatmul(eliminated.T), dense], 1)
+        dense = pad(eliminated @ self._cross.T, (len(self._rest), 0))
+        return dense if self._beside is None else dense + self._beside.rmatmul(eliminated.T)
 
     def _extended(self, reduced: Tensor) -> Tensor:
         """All coordinates, if the eliminated ones follow the others."""
-        rest, dense = (reduced * self._unit).split([len(self._rest), len(self._dense)], 1)
+        reduced = reduced * self._unit
+        rest, dense = reduced.split([len(self._rest), len(self._dense)], 1)
         pull = dense @ self._cross
-        out = -self._inverse * (
-            pull if self._beside is None else pull + self._beside.matmul(rest).T
-        )
-        return out.index_copy_(1, self._rest, rest).index_copy_(1, self._dense, dense @ self._basis)
-
-    def _reduced_solve(self, right: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self._lower, right.T, upper=False)
-        return torch.linalg.solve_triangular(self._lower.T, half, upper=True).T
+        if self._beside is not None:
+            pull += self._beside.matmul(reduced).T
+        out = (-self._inverse * pull).index_copy_(1, self._rest, rest)
+        return out.index_copy_(1, self._dense, dense @ self._basis)
 
     def _factored_solve(self, vector: Tensor) -> Tensor:
         eliminated = self._inverse * vector
         right = torch.cat([vector[self._rest], self._basis @ vector[self._dense]])
         right = (right - self._pulled(eliminated[None])) * self._unit
-        reduced = self._reduced_solve(right)
-        reduced += self._reduced_solve(right - reduced @ self._complement)  # undoes the jitter
+        reduced = cholesky_solve(self._lower, right)
+        reduced += cholesky_solve(
+            self._lower, right - reduced @ self._complement
+        )  # undoes the jitter
         return eliminated + self._extended(reduced)[0]
 
     def solve(self, vector: Tensor) -> Tensor:
@@ -160,7 +160,7 @@ class Elimination:
             probes = torch.randn(len(self._unit), count, generator=fixed, device="cpu")
             probes = transfer(probes, self._unit.device).to(self._unit)
             for _ in range(3):
-                probes = torch.linalg.qr(self._reduced_solve(probes.T).T).Q
+                probes = torch.linalg.qr(cholesky_solve(self._lower, probes.T).T).Q
             values, mixtures = torch.linalg.eigh(probes.T @ self._complement @ probes)
             if not len(values):
                 return values.new_zeros(len(matrix.scale), 0)
@@ -189,3 +189,9 @@ def jittered_cholesky(matrix: Tensor, jitter: float, scale: Tensor | float = 1.0
         if jitter > 1 or not failed:
             return lower
         jitter *= 100
+
+
+def cholesky_solve(lower: Tensor, rows: Tensor) -> Tensor:
+    """Unlike torch's own, it does not copy the factor."""
+    half = torch.linalg.solve_triangular(lower, rows.T, upper=False)
+    return torch.linalg.solve_triangular(lower.T, half, upper=True).T

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torch_reuse._kernels.coordinate import descend
-from torch_reuse._solver.newton.elimination import jittered_cholesky
+from torch_reuse._solver.newton.elimination import cholesky_solve, jittered_cholesky
 
 _SWEEPS, _COLUMNS_A_SWEEP = 10, 10  # the more of the two cost less than the step
 _MOST_ROUNDS = 50
@@ -62,7 +62,7 @@ def _newton_step(
     rows, pull = torch.from_numpy(matrix).index_select(0, index), slope[face] - l1 * np.sign(now)
     block = rows.index_select(1, index)
     root = jittered_cholesky(block, _JITTER, block.diagonal().clone())
-    step = torch.cholesky_solve(torch.from_numpy(pull)[:, None], root).numpy()[:, 0]
+    step = cholesky_solve(root, torch.from_numpy(pull)[None])[0].numpy()
     change = (torch.from_numpy(step) @ rows).numpy()
     descent, curvature = pull @ step, max(change[face] @ step, 0.0)
     if not 0 < descent < np.inf:

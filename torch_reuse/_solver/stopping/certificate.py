@@ -7,6 +7,8 @@ rounding. If the step saturates some rows, it is taken again without them.
 
 The step is in all parameters if they are few enough to factor. Otherwise it is in the bias alone,
 and the weights' gradient is charged to their penalty, which takes a more accurate fit.
+
+A pass sums the dual values and their gaps, unless the Hessian already bounds them.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_reuse._losses.duality import gap_per_curvature
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._objective.passes import GRADIENT, Newton, SecondOrder
 from torch_reuse._penalties.penalty import Penalty
@@ -127,7 +130,27 @@ class Certifier:
         free = newton.whole and self.objective.split(penalty.free)[0].any()
         flat = hessian.flat() if free else None
         state = state.remembering(sizes=sizes, flat=flat)
-        return self._request(state, replace(newton, step=step)), None
+        newton, found = replace(newton, step=step), None
+        if newton.whole and not newton.earlier:
+            found = self._foreseen(gradient - penalty.l2 * point, hessian, step)
+        if found is not None and (bound := self._bound(state, newton, found)) <= target:
+            return state, Outcome(bound)
+        return self._request(state, newton), None
+
+    def _foreseen(self, gradient: Tensor, hessian: Hessian, step: Tensor) -> SecondOrder | None:
+        """What a pass would find of a step, if no row of a table can move far."""
+        layout, loss = self.objective.layout, self.objective.loss
+        if layout is None:
+            return None
+        share = gap_per_curvature(loss, (layout.longest + 1) * float(step.abs().max()))
+        if share == math.inf:
+            return None
+        change = hessian.multiply(step) - self.penalty.l2 * step
+        gap, infimum = (
+            share * float(step @ change),
+            0 if loss.classifies or loss.quadratic else -math.inf,
+        )
+        return SecondOrder(gradient + change, 0 * change, 0, gap, infimum, None, None)
 
     def _bound(self, state: State, newton: Newton, found: SecondOrder) -> float:
         best, penalty, step = state.incumbent, self.penalty, newton.step
