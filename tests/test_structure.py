@@ -10,7 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "torch_reuse"
 
 # Folders and top-level modules, lowest first. Those on one line do not import each other.
 LAYERS = [
-    {"_checks", "_switches"},
+    {"_checks", "_docstrings", "_switches"},
     {"framework"},
     {"_kernels"},
     {"_data"},

@@ -2,6 +2,7 @@
 
 from torch_reuse._data.arrays import ArrayDataset
 from torch_reuse._data.batch import Batch
+from torch_reuse._docstrings import inherits_docs as _inherits_docs
 from torch_reuse._objective.structure import PerformanceWarning
 from torch_reuse._optimizer import ReuseCatalyst
 from torch_reuse._path import PathResult, regularization_path
@@ -26,3 +27,5 @@ __all__ = [
 
 # Pickles name a class by its module, and only this one is sure to stay.
 ArrayDataset.__module__ = Batch.__module__ = __name__
+
+_inherits_docs(ReuseCatalyst)(regularization_path)

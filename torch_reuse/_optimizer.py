@@ -33,47 +33,86 @@ _KEY = "torch_reuse_rank_"
 class ReuseCatalyst(torch.optim.Optimizer):
     """Minimises ``criterion(model(X), Y)`` plus a penalty over all the loader's rows, exactly.
 
-    Call :meth:`solve`, or use it in an ordinary training loop, where each epoch is one pass and
-    the parameters move at its last :meth:`step`. There is no learning rate.
+    Call ``solve()``, or use it in an ordinary training loop, where each epoch is one pass and the
+    parameters move at its last ``step()``. There is no learning rate. The rows count as one batch,
+    so with ``reduction="sum"`` the penalty is weighed against the sum over all of them. NaN,
+    infinity or a target outside the loss's domain raises a ``ValueError`` that names the row and
+    the column, and the model stays as it was.
+
+    ``Result.solver`` names the solver that ran. Setting any of ``cache_size``, ``mode``,
+    ``sampling``, ``noise``, ``acceleration`` and ``inner_steps`` selects APP.
 
     Args:
-        model: the model. Its output is one tensor, or holds one under ``logits``.
-        loader: a ``DataLoader``, a dataset, or any collection of batches.
-        criterion: a loss module or function that averages or sums over rows.
-        params: parameters or parameter groups; by default all that are trainable. Groups may set
-            ``weight_decay``, ``decay_bias``, ``l1`` and the other options of the penalty.
-        weight_decay: adds ``weight_decay / 2 * |p|^2`` for every parameter. A linear head whose
-            outputs are separate problems also takes one for each output, here and as ``l1``.
-        decay_bias: False leaves biases out of weight decay.
-        l1: adds ``l1 * |p|_1`` for every parameter but biases.
-        cache_size: how many rows to cache on the parameters' device; by default at most a tenth
-            of long data, but more for a small softmax under L1.
-        tol: the gap to the optimum at which to stop, relative to the bias-only model's.
-        mode: ``"reuse"`` draws the cache once. ``"standard"`` and ``"noisy"`` draw it for every
-            sub-problem, and ``"standard"`` ignores ``noise``.
-        sampling: ``"uniform"``, ``"smoothness"`` or ``"sqrt_smoothness"``.
-        noise: maps each sub-problem's solution, a flat tensor, to a perturbed one.
-        writer: a TensorBoard ``SummaryWriter``, or a log directory.
-        seed: seeds the optimizer's own generator.
-        unpack: maps a batch to ``(inputs, targets)`` or a :class:`Batch`.
-        acceleration: ``"quasi_newton"`` or ``"momentum"`` between sub-problems.
-        inner_steps: a fixed number of mini-batch SVRG steps a sub-problem. By default the solver
-            takes as many inner steps as pay.
+        model: any module whose output is one tensor, or holds one under ``logits``. The trained
+            parameters are all float32 or all float64, on one device.
+        loader: a ``DataLoader``, a dataset, or any collection of batches. A batch is ``(inputs,
+            targets)``, perhaps followed by weights and offsets, or a ``Batch`` or a dict. Targets
+            of shape (n,) fit outputs of shape (n, 1), in any numeric dtype.
+        criterion: a loss module or function that averages or sums over rows, and has a continuous
+            gradient.
+        params: parameters or parameter groups, as in ``torch.optim``; by default all that are
+            trainable. Groups may set the options from ``weight_decay`` to ``groups``.
+        weight_decay: adds ``weight_decay / 2 * |p|^2`` for every parameter, as SGD does. A linear
+            head whose outputs are separate problems also takes one an output, here and as ``l1``.
+        decay_bias: False leaves biases out of weight decay, as scikit-learn does. No other penalty
+            or bound touches them.
+        l1: adds ``l1 * |p|_1``. Weights outside the support are exactly 0.
+        penalty_factor: multiplies the weight decay and the L1 penalty; 0 leaves a column free. This
+            and the next three take one value, or one for each column of the weight.
+        positive: True is a lower bound of 0 on the weights.
+        lower_bounds: on the weights. Use minus infinity for a column without one.
+        upper_bounds: on the weights. Use infinity for a column without one.
+        groups: a label for each column, or lists of columns; a column in no list is a group of its
+            own. The L1 strength then multiplies the Euclidean norm of each group's weights over all
+            outputs, times the group's mean ``penalty_factor`` and not the root of its size. It
+            cannot be combined with bounds, ``positive`` or ``standardize``.
+        standardize: penalise each weight of a linear head as if its column had unit variance under
+            the rows' weights. ``penalty_factor`` applies on top, and a constant column is left as
+            it is. The model and its bounds stay in the columns' own units. Nothing is centred, so
+            this equals a fit after ``StandardScaler`` only if there is an unpenalised bias. Other
+            models refuse it.
+        tol: the gap to the optimum at which to stop, as a share of the bias-only model's gap. The
+            error in the weights goes as its square root.
+        certify: True makes ``converged`` require ``gap_bound <= tol``, and refuses a fit that has
+            no bound. By default the gap is certified when that is cheap or its estimate is in
+            doubt; with False, only in doubt.
+        cache_size: how many rows to cache on the parameters' device; a size that does not fit is
+            refused. For n rows of d columns the default is n/10, up to max(8192, 100 d), once n is
+            at least max(4000, 50 d). Shorter data is cached whole up to 2^24 values. Between the
+            two it is the larger of n/10 and 5 d, or of n/10 and 2,048 beyond 2,048 columns. A small
+            softmax under L1 caches up to 100 rows a parameter. The default takes at most 256 MiB,
+            half that on the CPU for arrays on disk, and at most 4,096 rows if more than a linear
+            head is trained. With weak weight decay and under about ten cached rows a column, a
+            larger cache saves passes.
+        feature_store: a frozen backbone runs once, and features that outgrow memory go to a
+            temporary file. This names the file's folder, and True is the system's temporary one.
+            False runs the backbone in every pass.
+        resident_bytes: the most bytes of rows to keep on a CUDA device between passes. By default
+            as many as safely fit; 0 keeps none. The result is the same.
+        unpack: maps whatever the loader yields to ``(inputs, targets)`` or a ``Batch``.
         distributed: by default, all ranks share the fit if ``torch.distributed`` is initialised.
             False fits on this rank alone; a process group fits on that group.
-        certify: True makes ``converged`` require ``gap_bound <= tol``. By default the gap is
-            certified when that is cheap or its estimate is in doubt; with False, only in doubt.
-        feature_store: a frozen backbone runs once, and features that do not fit in memory go to a
-            temporary file. This names the file's folder; False runs the backbone in every pass.
-        resident_bytes: the most bytes of rows that :meth:`solve` keeps on a CUDA device between
-            passes. By default as many as safely fit; 0 keeps none. The result is the same.
-        penalty_factor: multiplies ``weight_decay`` and ``l1``, for each column of the weights.
-        positive, lower_bounds, upper_bounds: keep the weights, but not the biases, within bounds.
-            Each is one value, or one for each column.
-        groups: a label for each column, or lists of columns. ``l1`` then multiplies the Euclidean
-            norm of each group's weights.
-        standardize: penalise each weight of a linear head as if its column had unit variance. The
-            model stays in the columns' own units.
+        writer: a TensorBoard ``SummaryWriter``, or a log directory. Each pass logs ``objective``,
+            ``gradient_norm``, ``gap``, ``passes``, ``rows_sampled``, ``lambda`` and ``seconds``
+            under ``torch_reuse/``. The options are logged once, as ``torch_reuse/settings``.
+        seed: makes the fit repeat exactly, and leaves torch's global generator alone. None takes
+            one number from that generator.
+        mode: ``"reuse"`` draws the cache once. ``"standard"`` and ``"noisy"`` draw it for every
+            sub-problem, and ``"standard"`` ignores ``noise``.
+        sampling: ``"uniform"``; or ``"smoothness"`` or ``"sqrt_smoothness"``, which draw rows in
+            proportion to their squared norm or their norm.
+        noise: maps each sub-problem's solution, one flat float64 tensor, to a perturbed one.
+        acceleration: ``"quasi_newton"`` or ``"momentum"`` between sub-problems. The latter has no
+            effect with ``l1`` or bounds.
+        inner_steps: a fixed number of mini-batch SVRG steps a sub-problem. By default the solver
+            takes as many inner steps as pay.
+
+    Examples:
+        >>> X = torch.randn(500, 4)
+        >>> data, model = ArrayDataset(X, X[:, :3].argmax(1)), nn.Linear(4, 3)
+        >>> optimizer = ReuseCatalyst(model, data, nn.CrossEntropyLoss(), weight_decay=1e-2)
+        >>> optimizer.solve().converged
+        True
     """
 
     _paper: PaperSettings | None = None
@@ -152,18 +191,22 @@ class ReuseCatalyst(torch.optim.Optimizer):
         batch_size: int | None = None,
         **options: Any,
     ) -> ReuseCatalyst:
-        """The paper's APP-SVRG-Reuse. It needs far more passes than the default.
+        """The paper's APP-SVRG-Reuse, in one process. It needs far more passes than the default.
 
         Args:
-            weight_decay: the strong convexity μ.
-            prox: λ, at least ``weight_decay``. If omitted, it follows from ``cache_size``, or
-                both from the data.
+            model: as for the constructor.
+            loader: as for the constructor. Centre the columns, and scale them to about 1.
+            criterion: as for the constructor.
+            weight_decay: the strong convexity μ, which must be positive.
+            prox: λ, at least ``weight_decay``. If omitted, it follows from ``cache_size``, or both
+                from the data.
             smoothness: a bound on the loss's second derivative in the model's output. If none is
                 given or known, a guess is corrected by backtracking.
-            batch_size: rows in each SVRG step. By default one where the CPU compiles the steps,
-                and elsewhere the most that need no more arithmetic.
-            options: as for the constructor. ``cache_size`` is the length of the index sequence,
-                by default 8 L / λ. ``noise`` is by default uniform, as wide as ``tol`` allows.
+            batch_size: rows in each SVRG step. By default one where the CPU compiles the steps, and
+                elsewhere the most that need no more arithmetic.
+            **options: the constructor's, but for ``acceleration`` and ``inner_steps``.
+                ``cache_size`` is the length of the index sequence, by default 8 L / λ. ``noise`` is
+                by default uniform, as wide as ``tol`` allows.
         """
         decay = check_number("weight_decay", weight_decay, positive=True)
         if prox is not None and check_number("prox", prox) < decay:
@@ -184,6 +227,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
         return self._run.fit
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Train the parameters of ``param_group`` too, under its own options of the penalty."""
         if isinstance(param_group, dict) and param_group.get("lr", 1.0) != 1.0:
             warnings.warn(
                 "ReuseCatalyst has no learning rate, so this group's lr has no effect. To keep "
@@ -207,14 +251,15 @@ class ReuseCatalyst(torch.optim.Optimizer):
 
     @property
     def result(self) -> Result:
-        """The state of the fit, as :meth:`solve` would report it."""
+        """The state of the fit, as ``solve()`` would report it."""
         return self._run.result()
 
     def solve(self, max_passes: int = 1000) -> Result:
         """Make passes until the fit ends, or ``max_passes`` more have been made.
 
-        Warns with a :class:`ConvergenceWarning` unless it converged. Whatever ends it, Ctrl-C
-        included, the model is left with the best parameters so far, and it can be called again.
+        Set-up and resuming are never cut short. Warns with a ``ConvergenceWarning`` unless it
+        converged. Whatever ends it, Ctrl-C included, the model is left with the best parameters so
+        far, and it can be called again. A terminal shows a progress bar after two seconds.
         """
         check_count("max_passes", max_passes)
         with progress_bar(self._fit.observers, self._fit.ranks.leads):
@@ -223,10 +268,14 @@ class ReuseCatalyst(torch.optim.Optimizer):
         return result
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Count the batches backpropagated since the last step. The epoch's last step moves."""
+        """Count the batches backpropagated since the last step. The epoch's last step moves.
+
+        A ``closure`` is called first, and its loss is returned.
+        """
         return self._run.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the gradients. ``set_to_none`` is as in ``torch.optim``."""
         self._run.recorder.attach()
         super().zero_grad(set_to_none)
 
@@ -244,7 +293,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
             self.state.clear()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue from :meth:`state_dict`. Load the model's own state as well."""
+        """Continue from a ``state_dict``. Load the model's own state as well."""
         entries = (item for state in state_dict.get("state", {}).values() for item in state.items())
         saved = next((value[0] for key, value in entries if str(key).startswith(_KEY)), None)
         self._run.check(saved, state_dict.get("format_version", FORMAT_VERSION))

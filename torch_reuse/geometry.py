@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse._matrix import (
     ROUNDING,
     Array,
@@ -25,20 +26,28 @@ from torch_reuse.games._game import Game
 from torch_reuse.games._players import Ball, Simplex
 from torch_reuse.games._polytope import Polytope
 from torch_reuse.games._prox_method import Method, ProxMethod
+from torch_reuse.games._solve import solve_game
 
 __all__ = ["BallResult", "max_inscribed_ball", "min_enclosing_ball"]
 
 _NEAR_BOUNDARY = 0.9
 
 
+@inherits_docs()
 @dataclass(frozen=True)
 class BallResult(Counted):
     """A ball that encloses the points, or fits in the polytope, whether or not it is optimal.
 
     Attributes:
-        center, radius: the ball.
+        center: the ball's centre, in float64.
+        radius: its radius.
         bracket: lower and upper bounds on the optimal radius. ``radius`` is one of the two.
         converged: whether the bracket puts ``radius`` within a fraction ``eps`` of the optimum.
+
+    Examples:
+        >>> lower, upper = min_enclosing_ball(torch.eye(2)).bracket
+        >>> lower - 1e-9 <= 0.5**0.5 <= upper
+        True
     """
 
     center: Tensor
@@ -46,6 +55,7 @@ class BallResult(Counted):
     bracket: tuple[float, float]
 
 
+@inherits_docs(solve_game)
 def min_enclosing_ball(
     points: Array,
     *,
@@ -57,9 +67,18 @@ def min_enclosing_ball(
     seed: int | None = None,
     max_queries: int = 10_000,
 ) -> BallResult:
-    """Find a ball around the rows of ``points``, at most ``1 + eps`` times as wide as the smallest.
+    """Find a ball around points that is at most ``1 + eps`` times as wide as the smallest.
 
-    The other arguments are those of :func:`torch_reuse.games.solve_game` on the simplex.
+    Args:
+        points: a dense array with one row a point.
+        eps: the relative error allowed in the radius.
+        method: ``"mirror_prox"`` uses products alone, and ignores ``samples``, ``mode`` and
+            ``noise``. ``"variance_reduced"`` samples, which saves nothing in few dimensions.
+        samples: the entries of each row in a draw. By default 100.
+
+    Examples:
+        >>> round(min_enclosing_ball(torch.tensor([[0.0, 0], [2, 0], [1, 0.5]])).radius, 2)
+        1.0
     """
     check_tolerance("eps", eps, below=1)
     solver = ProxMethod(method, samples, mode, noise, seed, max_queries)
@@ -89,6 +108,7 @@ def min_enclosing_ball(
     return BallResult(converged, solver.queries, origin + scale * best.x, radius, (lower, radius))
 
 
+@inherits_docs(min_enclosing_ball)
 def max_inscribed_ball(
     A: Array,
     b: Array,
@@ -104,11 +124,19 @@ def max_inscribed_ball(
     """Find a ball inside ``A x + b >= 0``, at least ``1 - eps`` times as wide as the largest.
 
     The polytope need not hold the origin. It is first located by Newton steps, each a QR
-    factorisation counted as one full query; they always run, even past ``max_queries``. The other
-    arguments are those of :func:`torch_reuse.games.solve_game` on the simplex.
+    factorisation counted as one full query; they always run, even past ``max_queries``.
+
+    Args:
+        A: a dense array with one row a face.
+        b: one number a face.
 
     Raises:
         ValueError: if the polytope is empty, unbounded or flat.
+
+    Examples:
+        >>> square = torch.cat([torch.eye(2), -torch.eye(2)]), torch.ones(4)
+        >>> round(max_inscribed_ball(*square).radius, 1)
+        1.0
     """
     check_tolerance("eps", eps, below=1)
     solver = ProxMethod(method, samples, mode, noise, seed, max_queries)

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse._losses import families, links
 from torch_reuse._losses.pointwise import Differentiated, Elementwise, Formula
 
@@ -29,10 +30,19 @@ HuberLoss = nn.HuberLoss
 
 
 class PointwiseLoss(nn.Module):
-    """A loss that compares each output with one target. Subclass it and write :meth:`loss`.
+    """A loss that compares each output ``z`` with one target ``y``. Subclass it and write ``loss``.
+
+    Autograd supplies the derivatives. The gradient must be continuous.
 
     Args:
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, as in ``torch.nn``.
+
+    Examples:
+        >>> class LogCosh(PointwiseLoss):
+        ...     def loss(self, predictor, target):
+        ...         return (predictor - target).cosh().log()
+        >>> LogCosh()(torch.zeros(1), torch.ones(1))
+        tensor(0.4338)
     """
 
     def __init__(self, reduction: str = "mean") -> None:
@@ -42,10 +52,11 @@ class PointwiseLoss(nn.Module):
         self.reduction = reduction
 
     def loss(self, predictor: Tensor, target: Tensor) -> Tensor:
-        """The loss of each element, from differentiable torch operations."""
+        """Each element's loss, by differentiable operations on ``predictor`` and ``target``."""
         raise NotImplementedError(f"{type(self).__name__} must define loss(predictor, target)")
 
     def forward(self, predictor: Tensor, target: Tensor) -> Tensor:
+        """The reduced loss. ``target`` has one entry for each of ``predictor``."""
         if target.squeeze().shape != predictor.squeeze().shape:
             raise ValueError(
                 f"need one target an output, but the outputs have shape {tuple(predictor.shape)} "
@@ -82,19 +93,34 @@ class _FamilyLoss(PointwiseLoss):
         return super()._as_loss(outputs) if subclassed else self._family(outputs)
 
 
+@inherits_docs()
 class GammaLoss(_FamilyLoss):
-    """``z + y * exp(-z)``: half the gamma deviance under a log link, up to a constant."""
+    """``z + y * exp(-z)`` for y > 0: half the gamma deviance under a log link, up to a constant.
+
+    Examples:
+        >>> GammaLoss()(torch.zeros(1), torch.tensor([3.0]))
+        tensor(3.)
+    """
 
     def _family(self, outputs: int) -> Formula:
         return families.Gamma(outputs)
 
 
+@inherits_docs()
 class TweedieLoss(_FamilyLoss):
     """Half the Tweedie deviance under a log link, up to a constant.
 
+    For the power p it is ``y * exp((1 - p) * z) / (p - 1) + exp((2 - p) * z) / (2 - p)``. Targets
+    are at least 0, and above 0 if p is 2 or more.
+
     Args:
         power: the variance is proportional to ``mean ** power``. 1 is Poisson, 2 is gamma, and
-            values between them allow exact zeros. Above 2 the loss is not convex.
+            values between them allow exact zeros. Above 2 the loss is not convex, so a fit may be a
+            local minimum and is never certified.
+
+    Examples:
+        >>> TweedieLoss(1.5)(torch.zeros(1), torch.tensor([3.0]))
+        tensor(8.)
     """
 
     def __init__(self, power: float = 1.5, reduction: str = "mean") -> None:
@@ -108,11 +134,18 @@ class TweedieLoss(_FamilyLoss):
         return families.Tweedie(outputs, self.power) if limit is None else limit(outputs)
 
 
+@inherits_docs()
 class NegativeBinomialLoss(_FamilyLoss):
     """The negative binomial log-likelihood under a log link, negated, up to a constant.
 
+    For the dispersion a it is ``(y + 1 / a) * log(1 + a * exp(z)) - y * z``, with y at least 0.
+
     Args:
         dispersion: the variance is ``mean + dispersion * mean ** 2``.
+
+    Examples:
+        >>> NegativeBinomialLoss(0.5)(torch.zeros(1), torch.tensor([3.0]))
+        tensor(2.0273)
     """
 
     def __init__(self, dispersion: float = 1.0, reduction: str = "mean") -> None:
@@ -127,8 +160,14 @@ class NegativeBinomialLoss(_FamilyLoss):
         return families.NegativeBinomial(outputs, self.dispersion)
 
 
+@inherits_docs()
 class SquaredHingeLoss(_FamilyLoss):
-    """``max(0, 1 - s * z) ** 2``, where s is +1 for target 1 and -1 for target 0 or -1."""
+    """``max(0, 1 - s * z) ** 2``, where s is +1 for target 1 and -1 for target 0 or -1.
+
+    Examples:
+        >>> SquaredHingeLoss("none")(torch.tensor([2.0, 2.0]), torch.tensor([1, 0]))
+        tensor([0., 9.])
+    """
 
     def _family(self, outputs: int) -> Formula:
         return families.SquaredHinge(outputs)
@@ -145,22 +184,40 @@ class _OneAgainstRestLoss(SquaredHingeLoss):
         return families.OneAgainstRest(outputs)
 
 
+@inherits_docs()
 class ProbitLoss(_FamilyLoss):
-    """Binary cross-entropy, where the probability is the normal distribution function of ``z``."""
+    """Binary cross-entropy for y from 0 to 1, with the normal distribution function of ``z``.
+
+    Examples:
+        >>> ProbitLoss()(torch.zeros(1), torch.ones(1))
+        tensor(0.6931)
+    """
 
     def _family(self, outputs: int) -> Formula:
         return links.Probit(outputs)
 
 
+@inherits_docs()
 class CLogLogLoss(_FamilyLoss):
-    """Binary cross-entropy, where the probability is ``1 - exp(-exp(z))``."""
+    """Binary cross-entropy for y from 0 to 1, where the probability is ``1 - exp(-exp(z))``.
+
+    Examples:
+        >>> CLogLogLoss()(torch.zeros(1), torch.zeros(1))
+        tensor(1.)
+    """
 
     def _family(self, outputs: int) -> Formula:
         return links.CLogLog(outputs)
 
 
+@inherits_docs()
 class LogLinkMSELoss(_FamilyLoss):
-    """``(exp(z) - y) ** 2``. It is not convex, so its fits are never certified."""
+    """``(exp(z) - y) ** 2``. It is not convex: a fit may be a local minimum, and is not certified.
+
+    Examples:
+        >>> LogLinkMSELoss()(torch.zeros(1), torch.tensor([3.0]))
+        tensor(4.)
+    """
 
     def _family(self, outputs: int) -> Formula:
         return links.LogSquared(outputs)

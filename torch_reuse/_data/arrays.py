@@ -28,16 +28,32 @@ _INDEXING = ("__getitem__", "__getitems__", "__len__", "__getattr__")
 class ArrayDataset(Dataset):
     """Like ``TensorDataset``, for tensors, arrays, tables, sparse matrices and arrays on disk.
 
-    ``solve()`` reads it in large slices. Memory maps, HDF5, zarr, safetensors, Arrow lists and the
-    columns of ``datasets`` are never loaded whole. Nor is a file's path, a ``(path, name)`` pair,
-    or a list of any of these, which are shards. A file may hold sparse rows, as AnnData and
-    ``scipy.sparse.save_npz`` write them. Rows are paired by position.
+    ``solve()`` reads it in large slices, without a copy where the layout allows. Contiguous rows in
+    float32 or half precision read fastest; column-major arrays and a scattered ``Subset`` take two
+    to three times as long a pass. Rows are paired by position. Each argument may be:
+
+    - A tensor, a NumPy array, or a pandas, Polars or Arrow table of numbers. Text, dates, missing
+      values and masked entries are refused.
+    - A SciPy or torch sparse matrix of features. CSR is read in place, and others are converted.
+    - An array on disk, which is never loaded whole: a memory map, an HDF5 or zarr array or CSR
+      group, a safetensors slice, an Arrow column of lists, or a column of ``datasets``.
+    - The path of a ``.npy``, ``.npz``, ``.pt``, ``.pth``, ``.h5``, ``.hdf5``, ``.h5ad``, ``.zarr``,
+      ``.safetensors`` or ``.parquet`` file, or ``(path, name)`` if it holds several arrays. It may
+      hold sparse rows, as AnnData and ``scipy.sparse.save_npz`` write them.
+    - A list of arrays on disk or of files, which are shards in the order of the rows.
 
     Args:
-        features: one row a sample; dense, SciPy sparse or torch sparse.
+        features: one row a sample.
         targets: one entry a row.
-        weight: non-negative row weights.
-        offset: added to the model's output.
+        weight: one non-negative number a row, which counts as that many copies of it. If the loss
+            treats each output alone it may have shape (rows, outputs): each output's mean then
+            divides by its own sum, and 0 masks an entry.
+        offset: added to the model's output: one a row, or one for each row and output. Add it
+            yourself when you predict.
+
+    Examples:
+        >>> ArrayDataset(np.eye(3, dtype="float32"), np.array([0, 1, 1]))[2]
+        (tensor([0., 0., 1.]), tensor(1))
     """
 
     _column_names: list[Any] | None = None

@@ -21,8 +21,12 @@ class Batch(NamedTuple):
     Attributes:
         inputs: the model's input, a tuple of its positional inputs, or a dict of named ones.
         targets: the criterion's target.
-        weight: one non-negative weight a row.
-        offset: added to the model's output, such as the log of an exposure.
+        weight: non-negative weights, as in ``ArrayDataset``. By default all are 1.
+        offset: added to the model's output, such as the log of an exposure. By default 0.
+
+    Examples:
+        >>> def unpack(rows):
+        ...     return Batch(rows["x"], rows["claims"], offset=rows["years"].log())
     """
 
     inputs: Any

@@ -14,7 +14,7 @@ from torch_reuse._matrix.inputs import Array
 
 @dataclass(frozen=True)
 class MatrixOracle:
-    """A matrix given by callables, which receive tensors and return tensors or NumPy arrays.
+    """An implicit or out-of-core matrix. Its callables take tensors, and give tensors or arrays.
 
     Args:
         shape: ``(m, n)``.
@@ -22,8 +22,15 @@ class MatrixOracle:
         rmatvec: ``y -> A.T @ y``, in float64.
         rows: ``indices -> A[indices]``, dense or sparse. Every sampling method needs it.
         columns: ``indices -> A[:, indices]``, likewise. Sampling in a game on two balls needs it.
-        row_norms, column_norms: Euclidean norms. If missing, one sweep of ``rows`` finds them.
+        row_norms: Euclidean norms. If missing, one uncounted sweep of ``rows`` finds them.
+        column_norms: the same for the columns.
         device: where the callables' arguments and the results live.
+
+    Examples:
+        >>> A = torch.tensor([[3.0, 0], [0, 1]], dtype=torch.float64)
+        >>> oracle = MatrixOracle((2, 2), A.mv, A.T.mv, rows=lambda indices: A[indices])
+        >>> round(top_eigenvector(oracle).value, 6)
+        9.0
     """
 
     shape: tuple[int, int]

@@ -15,19 +15,23 @@ ROUNDING = 16 * torch.finfo(torch.float64).eps
 
 @dataclass(frozen=True)
 class Counted:
-    """The part of a result that says whether the run finished and what it cost."""
+    """The part of a result that says whether the run finished and what it cost.
+
+    Attributes:
+        queries: the counter behind ``full_queries`` and ``sample_queries``.
+    """
 
     converged: bool
     queries: Queries
 
     @property
     def full_queries(self) -> int:
-        """Full queries: each is one product with the matrix and one with its transpose."""
+        """Products. Outside an MDP, each is one with the matrix and one with its transpose."""
         return self.queries.full
 
     @property
     def sample_queries(self) -> int:
-        """Rows, columns and entries drawn, repeats included."""
+        """Rows, columns, entries or next states drawn, repeats included."""
         return self.queries.samples
 
 

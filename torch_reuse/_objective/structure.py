@@ -35,7 +35,11 @@ _PROBE_ROWS = 7
 
 
 class PerformanceWarning(Warning):
-    """A fit takes a slower way than a linear head would. It is no less exact."""
+    """A fit takes a slower way than a linear head would. It is no less exact.
+
+    Examples:
+        >>> warnings.simplefilter("ignore", PerformanceWarning)
+    """
 
 
 @dataclass(frozen=True)

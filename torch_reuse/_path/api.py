@@ -29,18 +29,26 @@ from torch_reuse.framework._result import Result, Status
 
 @dataclass(frozen=True)
 class PathResult:
-    """One entry in each tuple for each penalty that was fitted, in the order they were given.
+    """A sweep. Each tuple has an entry for each penalty that was fitted, in the order given.
 
     Attributes:
-        parameters: the trained parameters by name, on the CPU, for
-            ``model.load_state_dict(..., strict=False)``.
+        weight_decays: each fit's weight decay.
+        l1s: each fit's L1 strength.
+        parameters: the trained parameters by name, on the CPU, for ``model.load_state_dict(...,
+            strict=False)``.
         results: how each fit ended. Its ``passes`` are those it took part in.
         scores: lower is better. None without validation data.
         best: the index of the lowest score. None without validation data.
-        passes: sweeps of the training data, for the whole path.
+        passes: passes over the training data, for the whole path.
         rows_sampled: distinct rows that were cached, for the whole path.
         skipped: the indices, among the penalties that were given, of those that ``patience`` left
             unfitted.
+
+    Examples:
+        >>> model, data = nn.Linear(3, 1), ArrayDataset(torch.eye(3), torch.arange(3.0))
+        >>> path = regularization_path(model, data, nn.MSELoss(), [1, 0.1])
+        >>> model.load_state_dict(path.parameters[0], strict=False)
+        <All keys matched successfully>
     """
 
     weight_decays: tuple[float, ...]
@@ -91,22 +99,37 @@ def regularization_path(
 ) -> PathResult:
     """Fit the model's trainable parameters for each penalty, and leave the best fit in the model.
 
-    Without validation data, the last penalty's fit is left. Warns with a
-    :class:`ConvergenceWarning` unless all fits converged. An error leaves the model as it was.
+    Without validation data, the last penalty's fit is left. The fits go from the strongest penalty
+    to the weakest, and share their cache, their curvature and a frozen backbone's features. Warns
+    with a ``ConvergenceWarning`` unless all converged. An error leaves the model as it was.
 
     Args:
-        weight_decays, l1s: the penalties, paired in order. A single number goes with every entry
-            of the other. ``l1s="auto"`` takes ``grid_size`` strengths, evenly spaced in the
-            logarithm, from the least that zeroes every weight down to ``grid_ratio`` of it.
+        weight_decays: the L2 strengths, as ``weight_decay`` in ``ReuseCatalyst``.
+        l1s: the L1 strengths, paired with those in order. A single number goes with every entry of
+            the other. ``"auto"`` starts at the least that zeroes every penalised weight.
+        grid_size: how many strengths ``l1s="auto"`` takes, evenly spaced in their logarithm.
+        grid_ratio: the least of them over the greatest.
         validation: held-out data, in any form that ``loader`` may take.
-        score: ``score(outputs, targets)`` over all validation rows, on the CPU; lower is better.
-            If the rows have weights, they are a third argument. By default, the criterion.
+        score: ``score(outputs, targets)``, where lower is better; by default the criterion. It is
+            called once a penalty with CPU tensors of all validation rows, so ranking metrics work,
+            but the outputs of every penalty may be in memory at once. They include offsets. If the
+            rows have weights, they are a third argument, and rows of weight 0 are left out.
+        patience: stop once the validation score has not improved for this many penalties. The count
+            begins when the score has moved 1% from its first value. None fits them all.
         max_passes: the limit for each fit.
-        writer: a TensorBoard ``SummaryWriter`` or a log directory. Each fit is logged as it ends.
-        patience: stop once the validation score has not improved for this many penalties, going
-            from the strongest. The count begins when the score has moved 1% from its first value.
+        writer: a TensorBoard ``SummaryWriter``, or a log directory. As each fit ends, it logs
+            ``weight_decay``, ``l1``, ``passes``, ``objective`` and ``score`` under
+            ``torch_reuse/path/``, at the step ``-100 * log10(penalty)``.
 
-    The other arguments are those of :class:`ReuseCatalyst`.
+    Examples:
+        >>> X = torch.randn(600, 4)
+        >>> y = X[:, :3].argmax(1)
+        >>> train, held_out = ArrayDataset(X[:400], y[:400]), ArrayDataset(X[400:], y[400:])
+        >>> path = regularization_path(
+        ...     nn.Linear(4, 3), train, nn.CrossEntropyLoss(), [1, 0.1, 0.01], validation=held_out
+        ... )
+        >>> path.weight_decays[path.best]
+        0.01
     """
     check_model(model)
     check_count("max_passes", max_passes)

@@ -10,6 +10,7 @@ from typing import Literal
 from torch import Tensor
 
 from torch_reuse._checks import check_count
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse._matrix import (
     ROUNDING,
     Array,
@@ -30,15 +31,20 @@ from torch_reuse.framework._noise import NoiseHook
 _SAFETY = 100
 
 
+@inherits_docs()
 @dataclass(frozen=True)
 class EigenResult(Counted):
-    """The outcome of :func:`top_eigenvector`.
+    """The outcome of ``top_eigenvector``.
 
     Attributes:
         vector: a unit vector whose largest entry by magnitude is positive.
         value: its Rayleigh quotient, which is at most the top eigenvalue.
         residual: ``|A.T A vector - value * vector| / value``.
         converged: whether ``residual <= tol``, with room to have shown any higher eigenvalue.
+
+    Examples:
+        >>> top_eigenvector(torch.ones(10, 4)).vector
+        tensor([0.5000, 0.5000, 0.5000, 0.5000], dtype=torch.float64)
     """
 
     vector: Tensor
@@ -46,6 +52,7 @@ class EigenResult(Counted):
     residual: float
 
 
+@inherits_docs(Loop)
 def top_eigenvector(
     A: Array | MatrixOracle,
     *,
@@ -61,17 +68,23 @@ def top_eigenvector(
 
     The residual proves that *an* eigenvalue lies within ``tol * value`` of ``value``. That it is
     the top one rests, as in Lanczos, on the random start. The run goes on past ``tol`` until the
-    chance of having missed an eigenvalue at a relative gap g is about ``tol / (100 * g)``.
+    chance of having missed an eigenvalue at a relative gap g is about ``tol / (100 * g)``. Work and
+    results are float64, on the device of ``A``.
 
     Args:
-        A: an (m, n) matrix, dense or sparse. It is not centred.
+        A: an (m, n) tensor or array, dense or sparse, or a ``MatrixOracle`` with ``rows``. It is
+            not centred. One sweep for the rows' norms is not counted as a query.
         tol: the largest relative residual to accept.
         method: ``"davidson"`` preconditions with the sampled rows; ``"shift_invert"`` is the
             paper's method and takes more products.
-        samples: the rows in a draw. By default a tenth of m, at least 400 and at most 4000, or at
-            most 1000 if n is above 1000. A sparse matrix counts as its entries' worth of rows.
-        mode, noise, seed: as in :class:`torch_reuse.framework.Loop`.
-        max_queries: the most products with ``A.T @ A`` to make. Running out warns.
+        samples: the rows in a draw, by squared norm. By default a tenth of m, at least 400 and at
+            most 4000, or 1000 if n is above 1000. For a sparse matrix, m is its entries over n.
+        max_queries: the most products with ``A.T @ A`` to make. Running out gives a
+            ``RuntimeWarning`` and ``converged=False``.
+
+    Examples:
+        >>> round(top_eigenvector(torch.diag(torch.tensor([1.0, 3, 2])), seed=0).value, 6)
+        9.0
     """
     check_choice("method", method, ("davidson", "shift_invert"))
     check_tolerance("tol", tol, below=1)

@@ -16,6 +16,7 @@ from torch import nn
 
 from torch_reuse import losses
 from torch_reuse._checks import check_number
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse.estimators._family import Family, binomial, choose_link
 from torch_reuse.estimators._inference import Inference
 from torch_reuse.estimators._inputs import as_targets
@@ -32,6 +33,24 @@ def _has_probabilities(classifier: _Classifier) -> bool:
 
 @dataclass(repr=False, eq=False)
 class _Classifier(ClassifierMixin, Inference):
+    """What the two classifiers share.
+
+    Args:
+        loss: ``"log_loss"`` (logistic, or softmax for more than two classes) or ``"squared_hinge"``
+            (each class against the rest).
+        link: for ``"log_loss"`` with two classes or a 0/1 matrix: ``"logit"``, which is the
+            default, ``"probit"`` or ``"cloglog"``.
+        class_weight: a weight for each label in a dictionary, or ``"balanced"`` to give all classes
+            the same total weight. It multiplies ``sample_weight``. A 0/1 matrix takes only
+            ``"balanced"``, which balances each column by itself.
+
+    Attributes:
+        classes_: the sorted labels.
+        multilabel_: whether ``y`` was a matrix.
+        coef_: in float64, of shape (1, features) for two classes, else (classes, features).
+        intercept_: one for each row of ``coef_``.
+    """
+
     loss: str = "log_loss"
     _: KW_ONLY
     link: str | None = None
@@ -151,12 +170,12 @@ class _Classifier(ClassifierMixin, Inference):
         return np.array([check_number("each class_weight", given.get(one, 1)) for one in labels])
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
-        """One score a class; for two classes, one score that rises with the second's odds."""
+        """The linear predictor of ``X``, plus ``offset``: one score a class, or one for two."""
         z = self._predictor(X, offset)
         return z[:, 0] if z.shape[1] == 1 else z
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The likeliest label, or a 0/1 matrix if ``y`` was one."""
+        """The likeliest labels given ``X`` and ``offset``, or a 0/1 matrix if ``y`` was one."""
         z = self.decision_function(X, offset)
         if not self._is_multiclass() and self.loss == "log_loss":
             z = z - self._family().link.predictor(0.5)
@@ -166,7 +185,7 @@ class _Classifier(ClassifierMixin, Inference):
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The probability of each of ``classes_``."""
+        """The probability of each class given ``X`` and ``offset``. It needs ``"log_loss"``."""
         z, link = self.decision_function(X, offset), self._family().link
         if self._is_softmax():
             return softmax(z, axis=1)
@@ -174,14 +193,17 @@ class _Classifier(ClassifierMixin, Inference):
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The logarithm of :meth:`predict_proba`, without its underflow."""
+        """The logarithm of ``predict_proba`` for ``X`` and ``offset``, without its underflow."""
         z, link = self.decision_function(X, offset), self._family().link
         if self._is_softmax():
             return log_softmax(z, axis=1)
         return np.c_[link.log_complement(z), link.log_mean(z)] if z.ndim == 1 else link.log_mean(z)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
-        """The accuracy. Warns if the fit had an offset and none is given here."""
+        """The accuracy on ``X`` and ``y``, weighted by ``sample_weight``.
+
+        Warns if the fit had an ``offset`` and none is given here. Pass 0 if you mean that.
+        """
         return self._score(accuracy_score, X, y, sample_weight, offset)
 
 
@@ -202,35 +224,29 @@ def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(column_or_1d(y, warn=True), return_inverse=True)
 
 
+@inherits_docs()
 @dataclass(repr=False, eq=False)
 class ReuseClassifier(SinglePenalty, _Classifier):
-    """A linear classifier with an elastic-net penalty.
+    """A linear classifier, which minimises the weighted mean loss plus an elastic-net penalty.
 
-    It minimises the weighted mean loss plus
-    ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2)``. The intercept is not penalised.
-    ``y`` holds one label a row, or is a 0/1 matrix with one column a label.
+    ``y`` holds one label a row, which may be a string, or is a 0/1 matrix with one column a label.
 
-    Args:
-        loss: ``"log_loss"`` (logistic, or softmax for more than two classes) or
-            ``"squared_hinge"`` (each class against the rest).
-        link: for ``"log_loss"`` with two classes or a 0/1 matrix: ``"logit"``, which is the
-            default, ``"probit"`` or ``"cloglog"``.
-        class_weight: a weight for each label in a dictionary, or ``"balanced"`` to give all classes
-            the same total weight. It multiplies ``sample_weight``.
-
-    The other arguments and attributes are those of :class:`ReuseRegressor`.
-
-    Attributes:
-        classes_: the sorted labels.
-        coef_: of shape (1, features) for two classes, else (classes, features).
-        intercept_: one for each row of ``coef_``.
-        multilabel_: whether ``y`` was a matrix.
+    Examples:
+        >>> from sklearn.datasets import load_iris
+        >>> X, y = load_iris(return_X_y=True)
+        >>> ReuseClassifier(alpha=1e-2).fit(X, y).predict(X[::50])
+        array([0, 1, 2])
     """
 
 
+@inherits_docs()
 @dataclass(repr=False, eq=False)
 class ReuseClassifierCV(CrossValidated, _Classifier):
-    """:class:`ReuseClassifier`, with ``alpha`` chosen as in :class:`ReuseRegressorCV`.
+    """``ReuseClassifier``, which chooses ``alpha`` by cross-validation and then fits all rows.
 
-    A number of folds gives stratified ones.
+    Examples:
+        >>> from sklearn.datasets import load_iris
+        >>> model = ReuseClassifierCV(alphas=[1, 1e-3, 1e-7]).fit(*load_iris(return_X_y=True))
+        >>> model.alpha_, model.scores_.shape
+        (0.001, (5, 3))
     """

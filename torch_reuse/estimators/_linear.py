@@ -41,7 +41,53 @@ _POLISHING_PASSES = 50
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class _Options:
-    """scikit-learn reads the options from the signature that ``dataclass`` writes."""
+    """scikit-learn reads the options from the signature that ``dataclass`` writes.
+
+    Args:
+        l1_ratio: the L1 penalty's share, from 0 (ridge) to 1 (lasso).
+        formula: such as ``"claims ~ bs(age, df=4) + region * fuel + offset(log(years))"``, in
+            formulaic's grammar. ``X`` is then a table, and ``y`` may be left out. It is run as
+            Python code, also after unpickling, so take none from a source that you do not trust.
+        penalty_factor: multiplies each column's penalty; 0 leaves it free. This and the next three
+            take one value, one a column, one a feature, or a dictionary. Its keys are a column's
+            name or position, which sets all its levels, or a feature's name, which overrides that.
+            Each term of a formula counts as a column.
+        positive: keeps coefficients at or above 0. Also takes a list of names.
+        lower_bounds: on the coefficients.
+        upper_bounds: on the coefficients.
+        groups: makes the L1 penalty a group lasso, so it warns if ``l1_ratio`` is 0. Lists of
+            columns, or one label a column. A column in no list is a group of its own, so
+            ``"columns"`` keeps or drops each categorical column whole. It cannot be combined with
+            bounds, ``positive`` or ``standardize``.
+        standardize: penalise each feature, a category's indicators included, as if it had unit
+            variance under the rows' weights. ``penalty_factor`` applies on top, a constant feature
+            is left as it is, and each fold uses its own rows. ``coef_`` and the bounds stay in the
+            columns' own units. Without an intercept, features are scaled but not centred.
+        fit_intercept: whether there is an intercept. It is never penalised.
+        drop_first: give the first level of each categorical column no coefficient. A formula codes
+            categories as R does, whatever this says.
+        reference_levels: the level that each named column has first, such as ``{"region":
+            "west"}``. It implies ``drop_first``.
+        device: where to compute. By default, where ``X`` is.
+        tol: the gap to the optimum at which to stop, as a share of the intercept-only model's gap.
+            None is 1e-6; tiny data and fits without a penalty then go on towards rounding error.
+        certify: True demands a rigorous bound on the gap. By default one is computed when that is
+            cheap or the estimate is in doubt; with False, only in doubt.
+        max_passes: the most passes over the data that a fit may make.
+        cache_size: how many rows to cache. By default as in ``ReuseCatalyst``.
+        resident_bytes: the most bytes of rows to keep on a CUDA device between passes. By default
+            as many as safely fit.
+        random_state: seeds the draw of the cache. None draws from NumPy's global generator.
+
+    Attributes:
+        n_features_in_: the number of columns of ``X``.
+        feature_names_in_: their names, if they are strings.
+        categories_: the levels of each categorical column, with None for a missing value.
+        n_iter_: the passes that the fit of all rows made.
+        status_: the name of the ``Status`` that it ended with.
+        solver_: the solver that ran, as in ``Result.solver``.
+        certified_: whether a rigorous bound, not an estimate, showed the gap to be within ``tol``.
+    """
 
     formula: str | None = None
     l1_ratio: float = 0.0
@@ -333,6 +379,15 @@ class LinearEstimator(_Options, BaseEstimator):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class SinglePenalty(LinearEstimator):
+    """An estimator that is given its penalty.
+
+    Args:
+        alpha: the penalty is ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2)``, as in
+            ``ElasticNet`` and glum. Over n rows, ``LogisticRegression``'s ``C`` is ``1 / (n *
+            alpha)`` and ``Ridge``'s ``alpha`` is ``n * alpha``. If ``y`` has several columns, there
+            may be one for each. 0 gives maximum likelihood.
+    """
+
     alpha: Any = 1e-4
 
     @property
@@ -340,7 +395,23 @@ class SinglePenalty(LinearEstimator):
         return self.alpha
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> Self:
-        """``offset`` is added to the linear predictor: for an exposure, pass its logarithm."""
+        """Fit the model. An error leaves the estimator as it was.
+
+        If ``X`` is a table, each other argument may be the name of one of its columns, which is
+        then no feature.
+
+        Args:
+            X: an array, a tensor, a sparse matrix, an array on disk as for ``ArrayDataset``, or a
+                table: a pandas, Polars or Arrow one, Parquet files or their folder, a
+                ``pyarrow.dataset`` or a ``LazyFrame``. Categories and strings give one feature a
+                level. Later, columns are matched by name and levels by value.
+            y: the targets, or a list of their columns' names. A formula's left side stands in for
+                it.
+            sample_weight: one non-negative weight a row. If ``y`` has several columns it may have
+                the same shape; each column's loss is then its own weighted mean, and 0 masks an
+                entry.
+            offset: added to the linear predictor. For an exposure, pass its logarithm.
+        """
         with self._fitting():
             alpha = check_strength("alpha", self.alpha)
             X, y, sample_weight, offset = self._resolve(

@@ -12,6 +12,7 @@ from torch import nn
 
 from torch_reuse import losses
 from torch_reuse._checks import check_number
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse.estimators import _dispersion
 from torch_reuse.estimators._family import Family, binomial, choose_link
 from torch_reuse.estimators._glm import Glm
@@ -27,6 +28,26 @@ _LOSSES = ("squared_error", "huber", "binomial", *_LOG_LINK)
 
 @dataclass(repr=False, eq=False)
 class _Regressor(RegressorMixin, Inference):
+    """What the two regressors share.
+
+    Args:
+        loss: ``"squared_error"`` (halved, as in ``ElasticNet``) or ``"huber"``; ``"binomial"``, for
+            proportions with their trials as ``sample_weight``; or, with a log link, ``"poisson"``,
+            ``"gamma"``, ``"tweedie"`` or ``"negative_binomial"``.
+        link: by default the loss's usual one. ``"binomial"`` takes ``"logit"``, ``"probit"`` or
+            ``"cloglog"``. ``"squared_error"`` takes ``"identity"`` or ``"log"``. The last is not
+            convex, so its fit may be a local minimum and is never certified.
+        power: of the Tweedie variance, at least 1.
+        dispersion: of the negative binomial. ``"auto"`` fits one for all outputs by maximum
+            likelihood, in turn with the coefficients. Folds use that of the intercept-only model.
+        delta: the error at which the Huber loss turns linear.
+
+    Attributes:
+        coef_: in float64, of shape (features,), or (outputs, features) for a two-dimensional ``y``.
+        intercept_: a float, or one an output.
+        dispersion_: with ``dispersion="auto"``, the one that was found.
+    """
+
     loss: str = "squared_error"
     _: KW_ONLY
     link: str | None = None
@@ -125,78 +146,41 @@ class _Regressor(RegressorMixin, Inference):
         self.coef_, self.intercept_ = (weights[0], float(bias[0])) if one else (weights, bias)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The expected target."""
+        """The expected target given ``X``. Without an ``offset``, that for unit exposure."""
         z = self._predictor(X, offset)
         z = z[:, 0] if self.coef_.ndim == 1 else z
         return self._family().link.mean(z)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
-        """R². Warns if the fit had an offset and none is given here."""
+        """R² on ``X`` and ``y``, weighted by ``sample_weight``.
+
+        Warns if the fit had an ``offset`` and none is given here. Pass 0 if you mean that.
+        """
         return self._score(r2_score, X, y, sample_weight, offset)
 
 
+@inherits_docs()
 @dataclass(repr=False, eq=False)
 class ReuseRegressor(SinglePenalty, _Regressor):
-    """A generalised linear model with an elastic-net penalty.
+    """A generalised linear model.
 
-    For each column of ``y`` it minimises the weighted mean loss plus
-    ``alpha * (l1_ratio * |w|_1 + (1 - l1_ratio) / 2 * |w|^2)``. The intercept is not penalised.
-    ``X`` is an array, a tensor, a sparse matrix or a data frame, which may hold categories.
+    For each column of ``y`` it minimises the weighted mean loss plus an elastic-net penalty.
 
-    Args:
-        loss: ``"squared_error"`` (halved, as in ``ElasticNet``) or ``"huber"``;
-            ``"binomial"``, for proportions with their trials as ``sample_weight``; or, with a log
-            link, ``"poisson"``, ``"gamma"``, ``"tweedie"`` or ``"negative_binomial"``.
-        link: by default the loss's usual one. ``"binomial"`` takes ``"logit"``, ``"probit"`` or
-            ``"cloglog"``. ``"squared_error"`` takes ``"log"``, which is never certified.
-        formula: such as ``"claims ~ bs(age, df=4) + region * fuel + offset(log(years))"``. ``X`` is
-            then a data frame, and ``y`` may be left out. It is run as Python code.
-        power: of the Tweedie variance.
-        dispersion: of the negative binomial, or ``"auto"`` to fit it by maximum likelihood.
-        delta: the error at which the Huber loss turns linear.
-        penalty_factor: multiplies each column's penalty. This and the next three take one value,
-            one a column, one a feature, or a dictionary by the name of a column or a feature.
-        positive: keeps coefficients at or above 0. Also takes a list of names.
-        lower_bounds, upper_bounds: on the coefficients.
-        groups: makes the L1 penalty a group lasso. Lists of columns, one label a column, or
-            ``"columns"``. A column that is in no list is a group of its own.
-        drop_first: give the first level of each categorical column no coefficient.
-        reference_levels: a dictionary of the level that each named column has first. It implies
-            ``drop_first``.
-        device: where to compute. By default, where ``X`` is.
-        tol: as in :class:`ReuseCatalyst`. By default 1e-6; tiny data and fits without a penalty
-            are then solved further, towards rounding error.
-        certify, cache_size, resident_bytes: as in :class:`ReuseCatalyst`.
-        max_passes: the most sweeps of the data.
-        random_state: seeds the draw of the cache.
-
-    Attributes:
-        coef_: of shape (features,), or (outputs, features) for a two-dimensional ``y``.
-        intercept_: a float, or one an output.
-        feature_names_: the name of each coefficient.
-        categories_: the levels of each categorical column, with None for a missing value.
-        dispersion_: with ``dispersion="auto"``, the one that was found.
-        n_iter_: the passes made.
-        status_: the name of the :class:`Status` that the fit ended with.
-        certified_: whether a rigorous bound, and not an estimate, showed the gap to be within tol.
+    Examples:
+        >>> X, counts = [[0], [0], [1], [1]], [1, 3, 5, 7]
+        >>> ReuseRegressor("poisson", alpha=0).fit(X, counts).predict([[0], [1]]).round(3)
+        array([2., 6.])
     """
 
 
+@inherits_docs()
 @dataclass(repr=False, eq=False)
 class ReuseRegressorCV(CrossValidated, _Regressor):
-    """:class:`ReuseRegressor`, which chooses ``alpha`` by cross-validation and then fits all rows.
+    """``ReuseRegressor``, which chooses ``alpha`` by cross-validation and then fits all rows.
 
-    Args:
-        alphas: those to try, or how many. With an L1 penalty the grid runs down from the one that
-            zeroes every coefficient; without, it follows the scale of the features.
-        eps: the grid's smallest alpha over its largest. By default 1e-3 with an L1 penalty.
-        cv: the folds, as in ``sklearn.model_selection.check_cv``.
-        scoring: a scorer of scikit-learn, or its name. By default, minus the mean loss. Scores
-            take in the weights and the offsets.
-
-    Attributes:
-        alpha_: the alpha with the highest mean score.
-        alphas_: those that were tried, in descending order.
-        scores_: of shape (folds, alphas).
-        coef_path_: each fold's ``coef_`` at each alpha, of shape (folds, alphas, ...).
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> model = ReuseRegressorCV(alphas=10).fit(*load_diabetes(return_X_y=True))
+        >>> model.coef_path_.shape
+        (5, 10, 10)
     """

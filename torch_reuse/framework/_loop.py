@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse.framework._noise import NoiseHook, apply_noise
 
 Mode = Literal["standard", "noisy", "reuse"]
@@ -24,6 +25,12 @@ class Queries:
     Attributes:
         full: full-batch queries: passes, or matrix-vector products.
         samples: sample queries, repeats included.
+
+    Examples:
+        >>> queries = Queries()
+        >>> queries.count_samples(torch.tensor([4, 4, 7]))
+        >>> queries
+        Queries(full=0, samples=3, distinct=2)
     """
 
     def __init__(self) -> None:
@@ -34,11 +41,11 @@ class Queries:
         self._unmerged_size = 0
 
     def count_full(self, count: int = 1) -> None:
-        """Record full-batch queries."""
+        """Record ``count`` full-batch queries."""
         self.full += count
 
     def count_samples(self, keys: Tensor | int) -> None:
-        """Record sample queries: integer keys that name them, or a count if they have no names."""
+        """Record sample queries. ``keys`` are integers that name them, or else their number."""
         if isinstance(keys, int | np.integer):
             self.samples += int(keys)
             return
@@ -74,14 +81,21 @@ class Loop(Generic[Sample]):
 
     Args:
         sampler: draws one oblivious sample from the CPU generator it is given.
-        mode: ``"standard"`` draws for every sub-problem and adds no noise, ``"noisy"`` draws for
-            every sub-problem and applies ``noise``, ``"reuse"`` draws once and applies ``noise``.
+        mode: ``"reuse"`` draws once. ``"noisy"`` draws for every sub-problem; so does
+            ``"standard"``, which ignores ``noise``.
         noise: maps a sub-problem's solution to a perturbed one.
-        seed: seeds ``generator``. None takes a seed from torch's global generator.
-        queries: the counter that the sampler and the sub-solver report to.
+        seed: makes the run repeat, and leaves torch's global generator alone. None takes one number
+            from that generator.
+        queries: the counter that the sampler and the sub-solver report to. By default a new one.
 
     Attributes:
         current: the sample in use, or None before the first draw.
+        generator: the source of samples and noise.
+
+    Examples:
+        >>> loop = Loop(lambda generator: torch.randint(100, (5,), generator=generator))
+        >>> loop.sample() is loop.sample()
+        True
     """
 
     def __init__(
@@ -117,19 +131,30 @@ class Loop(Generic[Sample]):
         return self.current
 
     def perturb(self, solution: Tensor) -> Tensor:
-        """A sub-problem's solution as the outer solver should see it."""
+        """A sub-problem's ``solution`` as the outer solver should see it."""
         if self.noise is None or self.mode == "standard":
             return solution
         return apply_noise(self.noise, solution, self.generator)
 
     def solve(self, sub_solver: Callable[[Sample], Tensor]) -> Tensor:
-        """Solve one sub-problem: sample, call the sub-solver, perturb."""
+        """Solve one sub-problem: call ``sub_solver`` on the sample, and perturb what it returns."""
         return self.perturb(sub_solver(self.sample()))
 
 
 @dataclass(frozen=True)
 class OuterResult:
-    """The outcome of :func:`run_outer`. ``converged`` says whether ``stop`` ended the run."""
+    """The outcome of ``run_outer``.
+
+    Attributes:
+        output: the last iterate, or the weighted mean.
+        steps: the sub-problems that were solved.
+        converged: whether ``stop`` ended the run.
+        queries: what the callbacks reported.
+
+    Examples:
+        >>> run_outer(torch.ones(1), lambda u, _: u / 2, lambda _: 0, steps=3)
+        OuterResult(output=tensor([0.1250]), steps=3, converged=False, queries=...)
+    """
 
     output: Tensor
     steps: int
@@ -137,6 +162,7 @@ class OuterResult:
     queries: Queries
 
 
+@inherits_docs(Loop)
 def run_outer(
     start: Tensor,
     sub_solver: Callable[[Tensor, Sample], Tensor],
@@ -156,14 +182,21 @@ def run_outer(
     Args:
         start: the first iterate.
         sub_solver: solves the sub-problem that an iterate defines, given a sample.
-        sampler: draws a sample. It never sees the iterate.
         steps: the largest number of sub-problems.
         post_process: makes the next iterate from the last one and the solution. By default the
             solution is the next iterate.
         weights: one non-negative weight a step. The output is the weighted mean of the iterates
             that were reached; by default it is the last one.
         stop: ends the run when it returns True for the output so far.
-        mode, noise, seed, queries: as in :class:`Loop`.
+
+    Examples:
+        >>> values = torch.arange(100.0)
+        >>> def sampler(generator):
+        ...     return values[torch.randint(100, (10,), generator=generator)]
+        >>> def sub_solver(u, sample):  # the exact gradient, over the sample's curvature
+        ...     return u - (values**2 * (u - 3)).mean() / (2 * (sample**2).mean())
+        >>> run_outer(torch.zeros(1), sub_solver, sampler, steps=50, seed=0).output
+        tensor([3.0000])
     """
     if not isinstance(steps, numbers.Integral) or steps < 1:
         raise ValueError(f"steps must be a whole number, at least 1; got {steps!r}")

@@ -24,7 +24,15 @@ class _SeededNoise(ABC):
 
 @dataclass(frozen=True)
 class UniformNoise(_SeededNoise):
-    """Adds independent noise, uniform on ``[-width, width]``, to every coordinate."""
+    """Adds independent noise to every coordinate.
+
+    Args:
+        width: the noise is uniform on ``[-width, width]``.
+
+    Examples:
+        >>> UniformNoise(0.1)(torch.zeros(5)).abs().max() <= 0.1
+        tensor(True)
+    """
 
     width: float
 
@@ -39,7 +47,16 @@ class UniformNoise(_SeededNoise):
 
 @dataclass(frozen=True)
 class GridNoise(_SeededNoise):
-    """Rounds each coordinate down to a grid, then moves it by up to ``radius`` cells either way."""
+    """Rounds each coordinate down to a grid, and then moves it by a random number of cells.
+
+    Args:
+        spacing: the width of a cell.
+        radius: the most cells to move either way.
+
+    Examples:
+        >>> GridNoise(0.5, radius=0)(torch.tensor([0.7, 1.2]))
+        tensor([0.5000, 1.0000])
+    """
 
     spacing: float
     radius: int
@@ -73,13 +90,17 @@ def apply_noise(hook: NoiseHook, solution: Tensor, generator: torch.Generator) -
 
 @dataclass(frozen=True)
 class NoiseParameters:
-    """What :func:`noise_parameters` derives.
+    """What ``noise_parameters`` derives.
 
     Attributes:
         accuracy: the largest error the sub-solver may leave in any coordinate.
         hook: the noise to apply.
         total_variation: the most by which two such solutions can be told apart after the noise.
         representable: whether the dtype resolves ``accuracy``.
+
+    Examples:
+        >>> noise_parameters(1.0, 0.25, dimension=2).hook
+        UniformNoise(width=0.5)
     """
 
     accuracy: float
@@ -105,9 +126,13 @@ def noise_parameters(
         error: the error per coordinate that the outer solver tolerates, noise included.
         total_variation: the distance allowed between the noisy solution and the noisy exact one.
         dimension: the number of coordinates.
-        grid: use :class:`GridNoise` in place of :class:`UniformNoise`.
+        grid: use ``GridNoise`` in place of ``UniformNoise``.
         dtype: the dtype of the solutions.
         magnitude: the size of their largest coordinate.
+
+    Examples:
+        >>> noise_parameters(1.0, 0.25, dimension=2).accuracy
+        0.125
     """
     if not (0 < error < math.inf and 0 < total_variation < 1 and dimension >= 1):
         raise ValueError(

@@ -7,7 +7,22 @@ from enum import Enum
 
 
 class Status(str, Enum):
-    """Compares equal to its lower-case name. :attr:`advice` says what to do next."""
+    """How a fit stands. It compares equal to its lower-case name.
+
+    Attributes:
+        RUNNING: not finished. Go on with more epochs, or with ``solve()``.
+        CONVERGED: the gap is within ``tol``.
+        MAX_PASSES: the limit came first. Another ``solve()`` goes on.
+        PRECISION_LIMIT: the model's dtype holds no point that can be shown to be within ``tol``.
+            Raise ``tol``, centre the data or use ``model.double()``.
+        SEPARABLE: there is no minimum, since the classes are separable and nothing penalises the
+            weights. They are left finite.
+        STALLED: no step helps. The loss has a kink or no lower bound, or the noise is too large.
+
+    Examples:
+        >>> Status.MAX_PASSES == "max_passes"
+        True
+    """
 
     RUNNING = "running"
     CONVERGED = "converged"
@@ -21,6 +36,7 @@ class Status(str, Enum):
 
     @property
     def advice(self) -> str:
+        """What to do next, in words."""
         return _ADVICE[self]
 
 
@@ -47,7 +63,11 @@ _ADVICE = {
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ended without reaching ``tol``."""
+    """A fit ended without reaching ``tol``, or at an optimum that is not unique.
+
+    Examples:
+        >>> warnings.simplefilter("error", ConvergenceWarning)
+    """
 
 
 @dataclass(frozen=True)
@@ -68,20 +88,30 @@ class Result:
     """The state of a fit.
 
     Attributes:
-        status: why it stopped.
+        status: whether it goes on, or why it stopped.
         objective: loss plus penalty at the parameters now in the model.
-        passes: every sweep of the data, set-up and rejected steps included.
-        rows_sampled: distinct rows that were cached.
-        gap_estimate: the estimated suboptimality, relative like ``tol``.
-        gap_bound: a rigorous bound on the same quantity, or None if there is none.
-        history: one entry a pass.
+        passes: every reading of the data, set-up and rejected steps included. Under the solver
+            ``"in_memory"`` each step counts as one.
+        rows_sampled: distinct rows that were cached; on a stream, distinct positions.
+        gap_estimate: the estimated gap to the optimum, relative like ``tol``. It is infinite until
+            the fit has passed the bias-only model.
+        gap_bound: a rigorous bound on the same gap, or None if none was computed.
+        history: after each pass, a record of ``passes``, ``rows_sampled``, ``objective``,
+            ``gradient_norm``, ``gap_estimate``, ``prox`` (the proximal weight λ) and ``seconds``.
         certified: whether it converged with ``gap_bound`` within ``tol``, not on an estimate.
-        diagnosis: the columns or the row behind an unusual ending, in words.
+        diagnosis: in words, the columns or the row behind ``precision_limit`` or an optimum that is
+            not unique. Usually empty.
         engine: ``"closed_form"`` for a linear head under a known loss, ``"autograd_loss"`` for one
             under another loss, ``"autograd_model"`` for any other model. Empty before set-up.
         solver: the one that took the last step: ``"app"``, ``"newton"``, ``"in_memory"``,
             ``"ridge"`` or ``"gram"``.
         unconverged_outputs: where each output is a problem of its own, those not within ``tol``.
+
+    Examples:
+        >>> data = ArrayDataset(torch.eye(3), torch.arange(3.0))
+        >>> result = ReuseCatalyst(nn.Linear(3, 1), data, nn.MSELoss(), weight_decay=1).solve()
+        >>> print(result.status, result.engine, result.solver)
+        converged closed_form ridge
     """
 
     status: Status
@@ -99,4 +129,5 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether the gap is within ``tol``."""
         return self.status is Status.CONVERGED

@@ -10,6 +10,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from torch_reuse._checks import check_count
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse._matrix import check_tolerance
 from torch_reuse.framework import Mode
 from torch_reuse.mdp._certificate import Backup
@@ -39,17 +40,20 @@ def solve_discounted(
 ) -> DiscountedResult:
     """Find values and a policy within ``eps`` of the best discounted reward, in every state.
 
-    Warns, and returns ``converged=False`` with valid bounds, if it cannot certify ``eps``.
+    If it cannot certify ``eps``, it gives a ``RuntimeWarning`` and ``converged=False`` with valid
+    bounds. Work is in float64, on the device of ``P``.
 
-    A stored ``P`` is solved by policy iteration, unless its rows are so long that samples are
-    faster. Giving ``sub_solver``, ``inner_gamma``, ``samples``, ``mode`` or ``noise`` selects the
-    sampled method.
+    A stored ``P`` is solved by policy iteration, unless it has over 2,000 entries a row, or is
+    sparse and SciPy is missing. Those, a callable ``P``, and any of ``sub_solver``,
+    ``inner_gamma``, ``samples``, ``mode`` and ``noise`` select the sampled method.
 
     Args:
-        P: transition probabilities. One of: a dense or sparse array of shape (states, actions,
-            states) or (pairs, states); a list with an (actions, states) array for each state; a
-            gymnasium table, ``env.unwrapped.P``; a callable that maps a float64 tensor ``v`` to
-            ``P @ v``.
+        P: transition probabilities, whose rows sum to 1 within 1e-5 and are then normalised. One
+            of: a dense or sparse array of shape (states, actions, states) or (pairs, states); a
+            list with an (actions, states) array for each state; a gymnasium table,
+            ``env.unwrapped.P``, where no reward follows a terminal transition; a callable that maps
+            a float64 tensor ``v`` to ``P @ v``. A callable that computes in float32 must return
+            float32, so that the bounds allow for its rounding.
         r: rewards, of shape (states, actions) with ``-inf`` for a missing action; or (pairs,)
             together with ``states``; or a list like ``P``. Left out for a gymnasium table.
         gamma: the discount, in [0, 1). Required.
@@ -59,15 +63,22 @@ def solve_discounted(
             next states of shape ``(*r.shape, count)``, given a CPU ``torch.Generator``.
         sub_solver: ``"pooled"``, the default, iterates on one empirical model. ``"tvrvi"`` is
             truncated variance-reduced value iteration, which takes more of both kinds of query.
-        inner_gamma: the first discount of the sub-problems, at most ``gamma``. By default 0.99,
-            or 0.9 for ``"tvrvi"``. 0 gives value iteration.
+        inner_gamma: the first discount of the sub-problems, at most the problem's own. By default
+            0.99, or 0.9 for ``"tvrvi"``. A higher one saves products but needs more samples, and 0
+            gives value iteration.
         samples: the first number of next states drawn for each pair. By default 64, or 16 a sweep
             for ``"tvrvi"``.
-        max_queries: the most products to take.
+        max_queries: the most products to take. Checking a callable's row sums takes one.
         mode: ``"reuse"``, the default, draws once; ``"standard"`` and ``"noisy"`` draw for every
             sub-problem.
-        noise: perturbs each sub-problem's solution, except in ``"standard"`` mode.
+        noise: perturbs each sub-problem's solution, except in ``"standard"`` mode. Under a
+            discount, keep its width below ``eps * (1 - gamma) / 8``.
         seed: seeds samples and noise. None takes a seed from torch's global generator.
+
+    Examples:
+        >>> P = torch.eye(2).expand(2, 2, 2)  # action a leads to state a
+        >>> solve_discounted(P, torch.tensor([[1.0, 0], [0, 2]]), gamma=0.9).policy
+        tensor([1, 1])
     """
     if not isinstance(gamma, float | numbers.Real):
         raise TypeError(f"gamma must be given as a float, got {gamma!r}")
@@ -89,6 +100,7 @@ def solve_discounted(
     )
 
 
+@inherits_docs(solve_discounted)
 def solve_average_reward(
     P: Any,
     r: Any = None,
@@ -107,9 +119,13 @@ def solve_average_reward(
     """Find the best long-run reward per step, and a policy that earns it, to within ``eps``.
 
     It needs no mixing time, and chains may be periodic. If the optimal gain differs between states
-    it warns and returns ``converged=False``, with an interval that holds all the gains.
+    it warns and returns ``converged=False``, with an interval that holds all the gains. The method
+    is chosen as in ``solve_discounted``.
 
-    The arguments are those of :func:`solve_discounted`.
+    Examples:
+        >>> P = torch.eye(2).expand(2, 2, 2)  # action a leads to state a
+        >>> round(solve_average_reward(P, torch.tensor([[1.0, 0], [0, 2]])).gain, 3)
+        2.0
     """
     model = build_model(P, r, states, simulator)
     backup, converged = _solve(

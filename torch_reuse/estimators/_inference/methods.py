@@ -11,6 +11,7 @@ from typing_extensions import Self
 
 from torch_reuse._data.numeric import column_names
 from torch_reuse._data.readers.tables import as_table
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse.estimators._glm import Glm
 from torch_reuse.estimators._inference import record, table
 from torch_reuse.estimators._inference.analysis import Analysis, Question
@@ -41,29 +42,44 @@ class Inference(LinearEstimator):
     ) -> np.ndarray:
         """The covariance of the intercept and the coefficients, from one pass over the fit's data.
 
-        With several outputs, all of the first output's come first. Under an L2 penalty this is how
-        much the shrunk coefficients vary between samples; it says nothing of their bias. A
-        separated coefficient has NaN. Data that is not the fit's gets a warning.
+        The intercept comes first, and with several outputs each follows the last in full. By
+        default it comes from the Fisher information, as in statsmodels' ``GLM``. Under an L2
+        penalty it is how much the shrunk coefficients vary between samples, and says nothing of
+        their bias. An L1 penalty, a coefficient on its bound, and an alpha or weights for each
+        output are refused. A separated coefficient has NaN.
 
         Args:
+            X: the data of the fit. Any other gets a warning.
+            y: as in the fit. This and the next two may be left out if the formula holds them, or if
+                the fit was given a column's name.
+            sample_weight: as in the fit.
+            offset: as in the fit.
             robust: give the sandwich (HC0), which holds even if the loss has the variance wrong.
-            weight_type: a row of weight k stands for k rows (``"frequency"``), or is one mean of
-                k observations (``"variance"``), as a rate weighted by its exposure is.
-            clusters: one or two columns of labels, or their names in ``X``. Gives the sandwich
-                that lets rows with the same label be correlated, with a small-sample correction.
+                Huber, the squared hinge and ``class_weight`` need this or ``clusters``.
+            weight_type: a row of weight k stands for k rows (``"frequency"``), or is one mean of k
+                observations (``"variance"``), as a rate weighted by its exposure is. The weights of
+                binomial proportions are always trials.
+            clusters: one or two columns of labels, or their names in ``X``. Gives the sandwich that
+                lets rows with the same label be correlated, with a small-sample correction.
         """
         options = {"robust": robust, "weight_type": weight_type, "clusters": clusters}
         report = self._report("covariance", X, y, sample_weight, offset, **options)
         return report.analysis.variance()
 
+    @inherits_docs(covariance)
     def std_errors(
         self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None, **options: Any
     ) -> np.ndarray:
-        """The roots of :meth:`covariance`'s diagonal. With several outputs, each has a row."""
+        """The roots of the diagonal of ``covariance``. With several outputs, each has a row.
+
+        Args:
+            **options: ``robust``, ``weight_type`` and ``clusters``, as in ``covariance``.
+        """
         errors = self._report("errors", X, y, sample_weight, offset, **options).errors()
         outputs = np.size(self.intercept_)
         return errors if outputs == 1 else errors.reshape(outputs, -1)
 
+    @inherits_docs(std_errors)
     def coef_table(
         self,
         X: Any,
@@ -76,16 +92,17 @@ class Inference(LinearEstimator):
         exponentiate: bool = False,
         **options: Any,
     ) -> Any:
-        """Each coefficient with its standard error, test and confidence interval.
+        """A table of ``coef``, ``se``, ``z_value``, ``p_value``, ``ci_lower`` and ``ci_upper``.
 
         The table is of ``X``'s library if ``X`` is a frame, and otherwise a pandas one. pandas has
         the names as its index, and the others in the column ``feature``. If the fit was penalised,
-        pandas says so above the index, and the others by a warning. Other options are those of
-        :meth:`covariance`.
+        pandas says so above the index, and the others by a warning.
 
         Args:
+            confidence: the level of the interval.
             use_t: test with the t distribution, in the column ``t_value``, and not the normal.
-            exponentiate: give ``exp_coef``, such as rate or odds ratios, with its interval.
+            exponentiate: give ``exp_coef``, such as rate or odds ratios, with its interval. ``se``
+                is then by the delta method.
         """
         check_confidence(confidence)
         report = self._report("errors", X, y, sample_weight, offset, use_t, **options)
@@ -94,6 +111,7 @@ class Inference(LinearEstimator):
             warn(report.penalty_note)
         return table.as_frame(columns, library, report.heading)
 
+    @inherits_docs(coef_table)
     def summary(
         self,
         X: Any,
@@ -106,12 +124,12 @@ class Inference(LinearEstimator):
         exponentiate: bool = False,
         **options: Any,
     ) -> Summary:
-        """The table of :meth:`coef_table`, whose options it takes, and the fit's statistics.
+        """The table of ``coef_table`` and the fit's statistics, in a ``Summary`` to print or read.
 
-        Print the result, or read its ``table``, ``deviance``, ``null_deviance``,
-        ``log_likelihood``, ``aic``, ``bic``, ``dispersion``, ``df_model``, ``df_resid``,
-        ``n_observations``, ``n_clusters`` and ``notes``. By default it uses t where the dispersion
-        is estimated. Collinear coefficients, which the other methods refuse, have NaN.
+        Collinear coefficients, which the other methods refuse, have NaN.
+
+        Args:
+            use_t: test with the t distribution. By default, where the dispersion is estimated.
         """
         check_confidence(confidence)
         report = self._report("summary", X, y, sample_weight, offset, True, **options)

@@ -17,20 +17,29 @@ _NOTE_WIDTH = 96
 class Summary:
     """A fit's coefficients and statistics. Print it to read them.
 
-    The statistics of the likelihood are NaN for a loss that is none. With several outputs they are
-    sums over those, and each has its own ``dispersion``.
+    Huber, the squared hinge and ``class_weight`` have no likelihood, so its statistics are NaN.
+    Tweedie has a log-likelihood only for powers above 1 and up to 2, and for 3. With several
+    outputs the statistics are sums over those, and each has its own ``dispersion``.
 
     Attributes:
-        table: as from ``coef_table``, with every coefficient.
         n_observations: the sum of the frequencies, or the number of rows that have weight.
         df_model: the coefficients but the intercept. A shrunk one counts for less than 1.
         df_resid: the observations less all the coefficients.
-        deviance, null_deviance: of the fit, and of one with only an intercept and the offset.
-        log_likelihood, aic, bic: without the penalty.
+        deviance: of the fit.
+        null_deviance: of the best model with only an intercept and the offset.
+        log_likelihood: without the penalty.
+        aic: Akaike's criterion. A fitted ``dispersion_`` counts as a parameter; Pearson's does not.
+        bic: the Bayesian criterion, with the same count.
         dispersion: Pearson's estimate for squared error, gamma and Tweedie, the negative binomial's
             own, and otherwise 1.
         n_clusters: the number in each way.
         notes: what a reader must know about the figures.
+
+    Examples:
+        >>> X, counts = [[0], [0], [1], [1]], [1, 3, 5, 7]
+        >>> summary = ReuseRegressor("poisson", alpha=0).fit(X, counts).summary(X, counts)
+        >>> print(f"{summary.deviance:.2f} on {summary.df_resid:.0f} degrees of freedom")
+        1.38 on 2 degrees of freedom
     """
 
     n_observations: float
@@ -52,6 +61,7 @@ class Summary:
 
     @property
     def table(self) -> Any:
+        """As from ``coef_table``. Printing leaves out categorical columns of over 50 coefficients."""
         return as_frame(self._columns, self._library, self._heading)
 
     def __repr__(self) -> str:

@@ -16,13 +16,14 @@ from typing_extensions import Self
 
 from torch_reuse._checks import check_count
 from torch_reuse._data.lazy import is_lazy
+from torch_reuse._docstrings import inherits_docs
 from torch_reuse._fit.resident import for_all_folds
 from torch_reuse._monitor import path_bar
 from torch_reuse._path.patience import has_run_out
 from torch_reuse.estimators import _warnings
 from torch_reuse.estimators._glm import Glm, sized_for
 from torch_reuse.estimators._inputs import as_numpy, as_weights
-from torch_reuse.estimators._linear import LinearEstimator
+from torch_reuse.estimators._linear import LinearEstimator, SinglePenalty
 from torch_reuse.estimators._selection import grid
 from torch_reuse.estimators._selection.folds import (
     Fitted,
@@ -66,6 +67,38 @@ def _best(means: np.ndarray) -> np.ndarray:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class CrossValidated(LinearEstimator):
+    """An estimator that chooses its penalty.
+
+    Args:
+        alphas: the values of ``alpha`` to try, or how many, evenly spaced in their logarithm. With
+            an L1 penalty the grid starts at the alpha that zeroes every penalised coefficient.
+            Without, it runs from 10 times the sum of the features' variances to a tenth of their
+            median over the number of rows, and follows the weights, ``penalty_factor`` and a log
+            link's curvature. While the best alpha is at an end, the grid reaches a thousandfold
+            further, up to three times and with the same count. A list, or a grid with a given
+            ``eps``, stays as it is and warns.
+        eps: the grid's smallest alpha over its largest. By default 1e-3 with an L1 penalty.
+        l1_ratio: the L1 penalty's share, from 0 (ridge) to 1 (lasso), or a list to choose from. A
+            list gives ``alphas_``, ``alphas_fitted_``, ``scores_`` and ``coef_path_`` a first axis.
+        cv: the folds, as in ``sklearn.model_selection.check_cv``. By default 5, stratified for a
+            classifier.
+        scoring: a scorer of scikit-learn or its name, where higher is better. By default minus the
+            mean loss. Scores take in the held-out rows' weights and offsets, and the default one
+            ``class_weight`` too. Rows of a class that the fold's fit never saw are left out.
+        alpha_per_target: choose a penalty for each column of ``y``. ``alpha_`` and ``l1_ratio_``
+            then have one entry a column, and ``scores_`` a last axis.
+        patience: stop once the mean score has not improved for this many alphas. The count begins
+            when the score has moved 1% from its first value. None fits them all.
+
+    Attributes:
+        alpha_: the alpha with the highest mean score.
+        l1_ratio_: the ratio that goes with it.
+        alphas_: the grid, in descending order.
+        alphas_fitted_: for each, whether it was fitted before ``patience`` ran out.
+        scores_: of shape (folds, alphas), with NaN for those not fitted.
+        coef_path_: each fold's ``coef_`` at each alpha, of shape (folds, alphas, ...).
+    """
+
     alphas: Any = 20
     eps: float | None = None
     cv: Any = None
@@ -88,6 +121,7 @@ class CrossValidated(LinearEstimator):
             raise ValueError("l1_ratio is empty; give one number or several")
         return list(ratios) if np.ndim(ratios) else [ratios]
 
+    @inherits_docs(SinglePenalty.fit)
     def fit(
         self,
         X: Any,
@@ -96,7 +130,13 @@ class CrossValidated(LinearEstimator):
         offset: Any = None,
         groups: Any = None,
     ) -> Self:
-        """``offset`` is added to the linear predictor. ``groups`` labels the rows for ``cv``."""
+        """Fit a path on each fold, and then all the rows at the best penalty.
+
+        If ``X`` is a table, each other argument may be the name of one of its columns.
+
+        Args:
+            groups: labels the rows for a splitter such as ``GroupKFold``.
+        """
         if isinstance(self.alphas, Iterator):  # or a second fit would find it used up
             self.alphas = list(self.alphas)
         with self._fitting():
