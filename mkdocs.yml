@@ -32,6 +32,14 @@ plugins:
             docstring_style: google
             show_root_heading: true
             show_source: false
+            show_bases: false
+            extensions: [scripts/api_pages.py]
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
 
 nav:
   - Start: index.md
@@ -51,6 +59,13 @@ nav:
       - guides/distributed.md
   - Reference:
       - reference/index.md
+      - reference/optimizer.md
+      - reference/path.md
+      - reference/data.md
+      - reference/losses.md
+      - reference/estimators.md
+      - reference/framework.md
+      - reference/applications.md
   - How it works:
       - how-it-works/method.md
       - how-it-works/metric.md

@@ -4,7 +4,9 @@ import dataclasses
 import doctest
 import importlib
 import inspect
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -74,6 +76,12 @@ def test_the_example_runs(name):
         torch.manual_seed(0)
         failed, tried = doctest.DocTestRunner(None, False, doctest.ELLIPSIS).run(test)
     assert tried and not failed
+
+
+def test_every_public_name_is_on_a_reference_page():
+    pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.md")
+    text = "".join(page.read_text("utf-8") for page in pages)
+    assert set(re.findall(r"^::: .*\.(\w+)$", text, re.M)) == PUBLIC.keys()
 
 
 def test_a_docstring_inherits_only_the_entries_that_it_lacks():
