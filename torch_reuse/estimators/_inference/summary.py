@@ -61,7 +61,7 @@ class Summary:
 
     @property
     def table(self) -> Any:
-        """As from ``coef_table``. Printing leaves out categorical columns of over 50 coefficients."""
+        """As from ``coef_table``. Printing omits categorical columns of over 50 coefficients."""
         return as_frame(self._columns, self._library, self._heading)
 
     def __repr__(self) -> str:
