@@ -96,18 +96,14 @@ def main(argv: list[str] | None = None) -> None:
     arguments, results = parse(argv), {}
     if arguments.avx2:
         restart_with(AVX2)
-    if whole := [name for name in arguments.problems if name in JOBS]:
-        print(job.HEADER)
-        for name in whole:
-            print(job.row(name, job.measure(JOBS[name](), arguments.seeds)), flush=True)
-        arguments.problems = [name for name in arguments.problems if name not in JOBS]
-        if not arguments.problems:
-            return
     with ExitStack() as stack:
         commits = [None, arguments.baseline] if arguments.baseline else [None]
         workers = [stack.enter_context(Worker(commit)) for commit in commits]
         for name in arguments.problems:
-            if name in STUDIES:
+            if name in JOBS:
+                result = job.measure(JOBS[name](), arguments.seeds)
+                print(report.jobs({name: result}), end="\n\n", flush=True)
+            elif name in STUDIES:
                 result = STUDIES[name](workers, arguments.options)
                 print(result, end="\n\n", flush=True)
             else:

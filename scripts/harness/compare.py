@@ -6,12 +6,14 @@ import hashlib
 import importlib.util
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median, median_high
 
 import numpy as np
 import problems
+import torch
 from peers import PEERS
+from threadpoolctl import threadpool_limits
 
 from harness import ours
 from harness.data import DATA_DIR
@@ -22,6 +24,7 @@ from harness.worker import Worker
 _WARM_UP_PASSES = 6  # enough to load the kernels, where a whole fit would take too long
 _LEAST_CAP = 0.1  # seconds: a peer's first run also loads its code
 _BEHIND = 2  # a peer is stopped at this multiple of the fastest peer's time
+_THREAD_TRIAL_SECONDS = 1.5  # how far a peer gets in this time decides its number of threads
 _REPEATED_SECONDS = 3  # a peer near the lead that is quicker than this gets three runs
 
 
@@ -108,6 +111,7 @@ def _summarise(problem: Problem, contender: Contender, fits: list[ours.Fit]) -> 
         gap,
         seconds,
         note,
+        ran=fits[0].solver,
     )
 
 
@@ -138,20 +142,23 @@ def _run_peer(problem: Problem, name: str, cap: float, device: str, to_beat: flo
     def limit() -> float:
         return min(cap, max(_LEAST_CAP, _BEHIND * min([to_beat, *map(Run.time, runs)])))
 
-    def attempt(variant: str) -> None:
-        trial = Trial(problem, limit(), device, centre=peer.centre and not problem.sparse)
+    def attempt(variant: str, threads: int, seconds: float) -> Run:
+        trial = Trial(problem, seconds, device, centre=peer.centre and not problem.sparse)
         if not runs or runs[-1].time() > SHORT_SECONDS:
             settle()
-        runs.append(trial.run(name, variant, peer.variants[variant]))
+        with threadpool_limits(threads):
+            return replace(trial.run(name, variant, peer.variants[variant]), threads=threads)
 
+    first, brief = next(iter(peer.variants)), min(limit(), _THREAD_TRIAL_SECONDS)
+    trials = [attempt(first, count, brief) for count in dict.fromkeys([1, torch.get_num_threads()])]
+    threads = min(trials, key=lambda run: (*_rank(run), run.spent)).threads
     for variant in peer.variants:
         if variant != "float64" or not runs or peer.factors or _may_need_float64(runs[0], limit()):
-            attempt(variant)
+            runs.append(attempt(variant, threads, limit()))
     lead = min(runs, key=_rank)
     if lead.time() < min(_REPEATED_SECONDS, max(SHORT_SECONDS, 1.5 * to_beat)):
-        attempt(lead.variant)
-        attempt(lead.variant)
-    return min(runs, key=_rank)
+        runs += [attempt(lead.variant, trial.threads, limit()) for trial in trials]
+    return min(runs + [trial for trial in trials if trial.seconds[-1]], key=_rank)
 
 
 def _rank(run: Run) -> tuple[float, float]:

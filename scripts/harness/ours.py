@@ -23,6 +23,7 @@ class Fit(Point):
     rows_sampled: int = 0
     history: list[tuple[float, int, float]] = field(default_factory=list)  # seconds, passes, F
     cpu_seconds: float = 0.0
+    solver: str = ""  # earlier releases do not say
 
 
 def optimizer_for(problem: Problem, model, loader, criterion=None, **options):
@@ -40,7 +41,8 @@ def _single(problem: Problem, model, loader, max_passes: int, **options) -> Fit:
     result = optimizer_for(problem, model, loader, **options).solve(max_passes)
     history = [(step.seconds, step.passes, step.objective) for step in result.history]
     weights = _arrays(model.parameters())
-    return Fit(0, result.passes, *weights, str(result.status), result.rows_sampled, history)
+    facts = str(result.status), result.rows_sampled, history
+    return Fit(0, result.passes, *weights, *facts, solver=getattr(result, "solver", ""))
 
 
 def _path(problem: Problem, model, loader, **options) -> Fit:
@@ -51,7 +53,8 @@ def _path(problem: Problem, model, loader, **options) -> Fit:
         model, loader, problem.criterion(), l2s, l1s=l1s, decay_bias=False, **options
     )
     weights = zip(*(_arrays(one.values()) for one in found.parameters), strict=True)
-    return Fit(0, found.passes, *weights, worst_status(found.results), found.rows_sampled)
+    facts = worst_status(found.results), found.rows_sampled
+    return Fit(0, found.passes, *weights, *facts, solver=getattr(found.results[-1], "solver", ""))
 
 
 def _one_at_a_time(problem: Problem, model, loader, warm: bool, **options) -> Fit:
@@ -76,7 +79,8 @@ def _estimator(problem: Problem, X, seed: int, **options) -> Fit:
     else:
         model = ReuseClassifier(alpha=alpha, **options)
     model.fit(X, problem.y)
-    return Fit(0, int(np.max(model.n_iter_)), model.coef_, model.intercept_, model.status_)
+    facts = int(np.max(model.n_iter_)), model.coef_, model.intercept_, model.status_
+    return Fit(0, *facts, solver=getattr(model, "solver_", ""))
 
 
 def worst_status(fits) -> str:

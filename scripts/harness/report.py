@@ -25,7 +25,19 @@ class Comparison:
     method: str
 
 
-Results = dict[str, Comparison | str]  # a study's result is its Markdown
+@dataclass
+class Timed:
+    """One whole job, beside one peer."""
+
+    ran: str
+    seconds: float
+    gap: float
+    peer: str
+    peer_threads: int
+    peer_seconds: float
+
+
+Results = dict[str, Comparison | Timed | str]  # a study's result is its Markdown
 
 
 def line(cells: Sequence) -> str:
@@ -57,13 +69,13 @@ def _rival(comparison: Comparison) -> Run | None:
 
 
 def summary(comparisons: dict[str, Comparison]) -> str:
-    titles = ["problem", "ours, s", "passes", "true gap", "fastest peer", "its s", "speed-up"]
-    titles += ["baseline's passes", "its s", "speed-up"]
+    titles = ["problem", "solver", "ours, s", "passes", "true gap", "fastest peer", "its s"]
+    titles += ["speed-up", "baseline's passes", "its s", "speed-up"]
     rows, ratios = [], []
     for name, one in comparisons.items():
         rival, baseline = _rival(one), one.baseline
         for run in one.ours:
-            cells = [f"{name}, {run.variant}" if run.variant else name]
+            cells = [f"{name}, {run.variant}" if run.variant else name, run.ran]
             cells += [f"{run.spent:.3g} ({run.note})" if run.note else _seconds(run)]
             cells += [run.passes[-1] or "", "" if run.gap is None else f"{run.gap:.0e}"]
             cells += [rival.solver if rival else "", *_against(rival, run)]
@@ -77,11 +89,23 @@ def summary(comparisons: dict[str, Comparison]) -> str:
     return text
 
 
+def jobs(results: Results) -> str:
+    titles = ["job", "solver", "ours, s", "worst gap", "peer", "its threads", "its s", "speed-up"]
+    rows = [
+        [name, one.ran, f"{one.seconds:.3g}", f"{one.gap:.0e}", one.peer, one.peer_threads]
+        + [f"{one.peer_seconds:.3g}", f"{one.peer_seconds / one.seconds:.3g}"]
+        for name, one in results.items()
+        if isinstance(one, Timed)
+    ]
+    return table(titles, rows) if rows else ""
+
+
 def details(name: str, one: Comparison) -> str:
     rows = []
     for run in filter(None, [*one.ours, one.baseline, *one.peers]):
         solver = run.solver if run.solver in PEERS else f"torch_reuse, {run.solver}"
-        cells = [f"{solver} ({run.variant})" if run.variant else solver]
+        settings = ", ".join(filter(None, [run.variant, run.threads and f"threads={run.threads}"]))
+        cells = [f"{solver} ({settings})" if settings else solver]
         for target in range(len(TARGETS)):
             seconds = run.seconds[target]
             cells += [f"{seconds:.3g}", run.passes[target] or ""] if seconds else ["", ""]
@@ -101,8 +125,9 @@ def markdown(results: Results) -> str:
     comparisons = _comparisons(results)
     parts = [summary(comparisons)] if comparisons else []
     parts += [details(name, one) for name, one in comparisons.items()]
-    parts += [f"**{name}**\n\n{one}" for name, one in results.items() if name not in comparisons]
-    return "\n\n".join(parts) + "\n"
+    parts += [jobs(results)]
+    parts += [f"**{name}**\n\n{one}" for name, one in results.items() if isinstance(one, str)]
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def plot(results: Results, path: Path) -> None:
@@ -138,16 +163,11 @@ def plot(results: Results, path: Path) -> None:
 
 
 def _revive(fields: dict):
-    return (
-        Run(**fields)
-        if "solver" in fields
-        else Comparison(**fields)
-        if "ours" in fields
-        else fields
-    )
+    kinds = {"solver": Run, "ours": Comparison, "peer": Timed}
+    return next((kind(**fields) for key, kind in kinds.items() if key in fields), fields)
 
 
-def merge(out: Path, name: str, result: Comparison | str) -> Results:
+def merge(out: Path, name: str, result: Comparison | Timed | str) -> Results:
     """Put one result into OUT.json and OUT.md. It replaces any earlier one of that name, whole."""
     store = out.with_suffix(".json")
     results = json.loads(store.read_text(), object_hook=_revive) if store.exists() else {}

@@ -172,19 +172,24 @@ def _anonymous_bytes() -> int:
     return next(int(line.split()[1]) for line in lines if line.startswith("RssAnon")) * 1024
 
 
-def fit_from_disk(folder: Path, loss: str, l2: float, options: dict) -> str:
-    """For a fresh worker, on Linux. Anonymous memory is all but the mapped files."""
-    from torch_reuse import ArrayDataset
-
-    before = peak = _anonymous_bytes()
+def _watch_memory() -> list[int]:
+    """The anonymous memory now, and its peak from now on. That is all but the mapped files."""
+    figures = [_anonymous_bytes()] * 2
 
     def watch() -> None:
-        nonlocal peak
         while True:
-            peak = max(peak, _anonymous_bytes())
+            figures[1] = max(figures[1], _anonymous_bytes())
             time.sleep(0.01)
 
     threading.Thread(target=watch, daemon=True).start()
+    return figures
+
+
+def fit_from_disk(folder: Path, loss: str, l2: float, options: dict) -> str:
+    """For a fresh worker, on Linux."""
+    from torch_reuse import ArrayDataset
+
+    memory = _watch_memory()
     X, y = (np.load(folder / name, mmap_mode="r") for name in ("X.npy", "y.npy"))
     problem, options = Problem(folder.name, X, y, loss, l2), {"seed": 0} | options
     most, start = options.pop("max_passes", 1000), time.perf_counter()
@@ -195,7 +200,7 @@ def fit_from_disk(folder: Path, loss: str, l2: float, options: dict) -> str:
         f"l2 = {l2:g}: {result.status} at an estimated gap of {result.gap_estimate:.0e}, "
         f"in {result.passes} passes and {seconds:.1f} s ({seconds / 60:.1f} minutes). "
         "Peak memory beyond the file: "
-        f"{peak / 1e9:.2f} GB, of which the imports took {before / 1e9:.2f}."
+        f"{memory[1] / 1e9:.2f} GB, of which the imports took {memory[0] / 1e9:.2f}."
     )
 
 
@@ -213,4 +218,40 @@ def imagenet(workers: Sequence[Worker], options: dict) -> str:
     return f"Synthetic, with {classes:,} overlapping classes. {outcome}"
 
 
-STUDIES = {"epoch": epoch, "first-fit": first_fit, "pass-rate": pass_rate, "imagenet": imagenet}
+def _sweep_from_disk(whole: bool, options: dict) -> list:
+    """The 45 penalties, or else one fit at l2 = 1e-6."""
+    from jobs import sweeps
+
+    from torch_reuse import ArrayDataset, ReuseCatalyst
+
+    train, held = sweeps.on_disk()
+    model, loss = nn.Linear(train[0].shape[1], int(held[1].max()) + 1), nn.CrossEntropyLoss()
+    memory, start = _watch_memory(), time.perf_counter()
+    if whole:
+        found = sweeps.sweep_of(train, held, len(train[1]), **options)
+    else:
+        options = {"weight_decay": 1e-6, "decay_bias": False, "seed": 0} | options
+        found = ReuseCatalyst(model, ArrayDataset(*train), loss, **options).solve()
+    seconds, solver = time.perf_counter() - start, (found.results[-1] if whole else found).solver
+    return [solver, found.passes, f"{seconds:.3g}", f"{(memory[1] - memory[0]) / 1e6:.0f}"]
+
+
+def sweep_cost(workers: Sequence[Worker], options: dict) -> str:
+    """The checkout only."""
+    rows = []
+    for name, whole in ("one fit, at l2 = 1e-6", False), ("45 penalties, each scored", True):
+        with Worker() as fresh:
+            rows.append([name, *fresh(_sweep_from_disk, whole, options)])
+    title = (
+        "All of nouns26 but the 5,000 held-out rows, from a memory-mapped file, in a new process."
+    )
+    return f"{title}\n\n{table(['', 'solver', 'passes', 's', 'peak MB beyond the imports'], rows)}"
+
+
+STUDIES = {
+    "epoch": epoch,
+    "first-fit": first_fit,
+    "pass-rate": pass_rate,
+    "imagenet": imagenet,
+    "sweep-cost": sweep_cost,
+}

@@ -33,6 +33,8 @@ class Run:
     gap: float | None = None  # ours: the worst over the seeds. A peer: the best it reached.
     spent: float = 0.0
     note: str = ""
+    threads: int = 0  # a peer's
+    ran: str = ""  # which of our solvers
 
     def time(self, target: int = -1) -> float:
         return np.inf if self.seconds[target] is None else self.seconds[target]

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import statistics
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import median
 from typing import Any
 
 import torch
+from harness.report import Timed
 from threadpoolctl import threadpool_limits
 
 
@@ -39,6 +40,7 @@ def job(build: Callable[[], Job]) -> Callable[[], Job]:
 
 
 def _seconds(work: Callable[[], Any], threads: int | None = None) -> float:
+    time.sleep(0.1)  # until the other's idle threads have stopped spinning
     with threadpool_limits(threads), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         began = time.perf_counter()
@@ -46,37 +48,14 @@ def _seconds(work: Callable[[], Any], threads: int | None = None) -> float:
         return time.perf_counter() - began
 
 
-def measure(one: Job, repeats: int | None = None) -> dict[str, Any]:
-    """Medians of alternating runs. The peer's first runs find its best number of threads."""
-    most = torch.get_num_threads()
+def measure(one: Job, repeats: int | None = None) -> Timed:
+    """Medians of alternating runs. The peer takes a turn with one thread, and a turn with all."""
     found = one.ours()  # also loads the kernels
-    trials = {threads: _seconds(one.peer, threads) for threads in dict.fromkeys([1, most])}
-    if max(trials.values()) < 1:  # a first call's set-up would decide
-        trials = {threads: min(_seconds(one.peer, threads) for _ in range(3)) for threads in trials}
-    threads = min(trials, key=trials.__getitem__)
-    runs = []
+    ours, peer = [], {1: [], torch.get_num_threads(): []}
     for _ in range(repeats or one.repeats):
-        time.sleep(0.1)  # until the other's idle threads have stopped spinning
-        ours = _seconds(one.ours)
-        time.sleep(0.1)
-        runs.append((ours, _seconds(one.peer, threads)))
-    ours, peer = map(statistics.median, zip(*runs, strict=True))
+        for threads, times in peer.items():
+            ours.append(_seconds(one.ours))
+            times.append(_seconds(one.peer, threads))
+    threads = min(peer, key=lambda count: median(peer[count]))
     solver, gap = one.describe(found)
-    facts = {"peer": one.peer_name, "peer_threads": threads, "solver": solver, "gap": gap}
-    return {"seconds": ours, "peer_seconds": peer, **facts}
-
-
-HEADER = (
-    "| Job | Solver | Seconds | Worst gap | Peer | Its threads | Its seconds | Speed-up |\n"
-    "|---|---|---|---|---|---|---|---|"
-)
-
-
-def row(name: str, found: dict[str, Any]) -> str:
-    ours, theirs = found["seconds"], found["peer_seconds"]
-    cells = name, found["solver"], f"{ours:.3g}", f"{found['gap']:.0e}", found["peer"]
-    return (
-        "| "
-        + " | ".join([*cells, str(found["peer_threads"]), f"{theirs:.3g}", f"{theirs / ours:.2f}"])
-        + " |"
-    )
+    return Timed(solver, median(ours), float(gap), one.peer_name, threads, median(peer[threads]))

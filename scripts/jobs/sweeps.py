@@ -27,6 +27,18 @@ def nouns26():
     return data.gloss_embeddings(), np.unique(data.nouns()["file"], return_inverse=True)[1]
 
 
+def on_disk():
+    """All of nouns26 but the held-out rows, memory-mapped, and those."""
+    folder, names = data.DATA_DIR / "derived" / "nouns26-split", ("X", "y", "held-X", "held-y")
+    if not (folder / "held-y.npy").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        train, held = split(*nouns26(), -5000)
+        for name, array in zip(names, train + held, strict=True):
+            np.save(folder / name, array)
+    arrays = [np.load(folder / f"{name}.npy", mmap_mode="r") for name in names]
+    return arrays[:2], arrays[2:]
+
+
 def sweep_of(train, held, rows: int, **options) -> PathResult:
     model = nn.Linear(held[0].shape[1], int(held[1].max()) + 1)
     arguments = model, ArrayDataset(*train), nn.CrossEntropyLoss(), 1 / (STRENGTHS * rows)
@@ -44,17 +56,24 @@ def worst_gap(X: np.ndarray, y: np.ndarray, path: PathResult) -> float:
 
 
 def _job(train, held, repeats: int = 1, **options) -> Job:
+    in_memory = [np.array(part) for part in train]
+
     def peer() -> list[float]:
         model = LogisticRegression(warm_start=True, max_iter=1000)
-        return [model.set_params(C=C).fit(*train).score(*held) for C in STRENGTHS]
+        return [model.set_params(C=C).fit(*in_memory).score(*held) for C in STRENGTHS]
 
     def describe(path: PathResult) -> tuple[str, float]:
-        return ", ".join(sorted({one.solver for one in path.results})), worst_gap(*train, path)
+        return ", ".join(sorted({one.solver for one in path.results})), worst_gap(*in_memory, path)
 
     def ours() -> PathResult:
         return sweep_of(train, held, len(train[1]), **options)
 
     return Job(ours, "LogisticRegression, warm-started", peer, describe, repeats)
+
+
+@job
+def sweep_disk() -> Job:
+    return _job(*on_disk())
 
 
 @job
