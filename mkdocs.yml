@@ -52,6 +52,7 @@ nav:
       - guides/data.md
       - guides/glm.md
       - guides/penalties.md
+      - guides/many-fits.md
       - guides/estimators.md
       - guides/inference.md
       - guides/monitoring.md
@@ -68,6 +69,7 @@ nav:
       - reference/applications.md
   - How it works:
       - how-it-works/method.md
+      - how-it-works/solvers.md
       - how-it-works/metric.md
       - how-it-works/stopping.md
   - Benchmarks:
@@ -79,6 +81,7 @@ nav:
       - paper/eigen.md
   - Contributing:
       - contributing/architecture.md
+      - contributing/testing.md
   - glossary.md
 
 not_in_nav: benchmarks/results/

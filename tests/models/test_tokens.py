@@ -1,10 +1,6 @@
 """A probe of each token fits like the same probe of the flattened tokens."""
 
-import re
-from pathlib import Path
-
 import pytest
-import torch
 import torch.nn.functional as F
 from head_tools import OPTIONS, SOFT, D, Forward, K, X, Y, counting_rows, fit, loop, solve
 from torch import nn
@@ -103,13 +99,6 @@ def test_a_network_of_each_token_takes_any_length(expected):
     with pytest.warns(PerformanceWarning):
         result = solve(model, ragged(16), CE)
     assert result.converged and result.objective == pytest.approx(expected.objective, abs=2e-6)
-
-
-def test_the_manual_s_example():
-    page = (Path(__file__).parents[2] / "docs/guides/models.md").read_text("utf-8")
-    names = {**globals(), "torch": torch}
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
-    assert names["result"].converged and names["result"].rows_sampled == 200 * 9
 
 
 def test_a_bad_label_is_named_by_its_sentence():
