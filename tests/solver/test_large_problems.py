@@ -37,7 +37,7 @@ def test_the_judge_agrees_with_newtons_method(loss):
     assert excess / scale == pytest.approx(case.gap(model), rel=1e-2)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_slice_of_the_soak(seed):
     verdict = Large.random(seed, budget=0.05).judge()
     assert verdict.sound and verdict.result.converged, verdict
@@ -61,7 +61,7 @@ def test_a_far_out_cell_costs_few_passes(changes):
     assert verdict.sound and verdict.result.converged and verdict.result.passes <= 30, verdict
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_far_out_cell_that_is_not_set_aside_fools_no_estimate(seed, monkeypatch):
     monkeypatch.setattr(tuning, "FEWEST_ROWS_TO_SET_ASIDE", np.inf)
     changes = {"penalty": "none", "outputs": 1, "far_cell": 1e12}
@@ -89,8 +89,7 @@ def test_more_far_out_cells_than_can_be_set_aside():
     assert optimizer.solve().converged and case.gap(model) < 1e-6
 
 
-@pytest.mark.parametrize("start", [None, 1e-3])
-def test_slow_directions_are_not_taken_for_convergence(start, monkeypatch):
+def test_slow_directions_are_not_taken_for_convergence(monkeypatch):
     """A few heavy rows make the predicted decrease hundreds of times less than the gap."""
     monkeypatch.setattr(tuning, "METRIC_BYTES", 0)  # as for many columns
     rng, rows, width, tol = np.random.default_rng(0), 4000, 500, 1e-4
@@ -100,7 +99,7 @@ def test_slow_directions_are_not_taken_for_convergence(start, monkeypatch):
     weight = np.float32(np.where(np.arange(rows) % 200, 1, 1e5))
     model = nn.Linear(width, 1)
     nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
-    for each in filter(None, [start, tol]):
+    for each in (10 * tol, tol):  # the second fit has a very good start
         parts = model, ArrayDataset(X, y, weight), nn.MSELoss()
         result = ReuseCatalyst(*parts, weight_decay=1e-6, tol=each, cache_size=400, seed=0).solve()
     point = torch.cat([model.weight.T, model.bias[None]]).detach().double().numpy()

@@ -67,6 +67,8 @@ class APP(Solver[State]):
         if table is not None and len(table):
             rows = as_rows(table, cache.batch)
             far = Cache(self.objective, [rows], 1 / evaluation.divisor)
+            if state.metric is None and (reach := state.request.reach) is not None:
+                state = state.reaching(far_rows.narrowed(reach, far))
         elif state.request.reach is not None:  # there are none, or too many
             state = state.reaching(None)
         state = self._step(state, evaluation, self.view(state, cache), far)

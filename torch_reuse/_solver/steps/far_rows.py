@@ -20,6 +20,7 @@ from torch_reuse._objective import far_rows
 from torch_reuse._objective.cache import Cache, LocalLoss
 from torch_reuse._objective.passes import Moments
 from torch_reuse._solver import tuning
+from torch_reuse._solver.steps.krylov import Operator
 from torch_reuse._solver.steps.lbfgs import Pairs
 from torch_reuse._solver.sub_problem import SubProblem
 
@@ -27,7 +28,10 @@ Balance = tuple[Tensor, Tensor]  # a step, and the far rows' predictors after it
 
 
 def reach(cache: Cache, moments: Moments | None, rows: int) -> Tensor | None:
-    """How large a value may be in each column; given moments, only if they show far larger ones."""
+    """How large a value may be in each column; given moments, only if they show far larger ones.
+
+    Every column gets a size, since the moments show no row that is saturated.
+    """
     objective = cache.objective
     if not objective.convex or objective.quadratic or not far_rows.capacity(objective):
         return None
@@ -43,12 +47,17 @@ def reach(cache: Cache, moments: Moments | None, rows: int) -> Tensor | None:
     suspect = usual > 0
     if moments is not None:
         suspect &= moments.spread.sum(0) > moments.total.sum() * usual**2
-    if not (suspects := int(suspect.sum())):
+    if not suspect.any():
         return None
     # An ordinary row's squared shares of these add up to well under 1.
     middle = (low + high) / 2 + (0 if cache.shift is None else cache.shift)
-    sizes = 2 * middle.abs() * math.sqrt(suspects) + usual * math.sqrt(rows / 16 + suspects)
-    return sizes.where(suspect, math.inf)
+    return 2 * middle.abs() * math.sqrt(len(usual)) + usual * math.sqrt(rows / 16 + len(usual))
+
+
+def narrowed(reach: Tensor, far: Cache) -> Tensor:
+    """For only the columns in which those rows are far out, so that passes need test no others."""
+    shares = far.features.dense(reach.dtype).abs() / reach
+    return reach.where((4 * shares > shares.amax(1, keepdim=True).clamp(max=1)).any(0), math.inf)
 
 
 @dataclass(frozen=True)
@@ -159,19 +168,16 @@ class _Faces:
         """Which coordinates are those weights."""
         objective, reach = self.problem.view.cache.linear, self.problem.view.reach
         assert reach is not None
-        x = self.walls.local.cache.features.dense(objective.wide).abs() / reach
-        columns = (
-            (2 * x > x.amax(1, keepdim=True).clamp(max=1)).any(0).expand(objective.outputs, -1)
-        )
+        columns = reach.isfinite().expand(objective.outputs, -1)
         return objective.join(columns, objective.zeros(objective.outputs)) > 0
 
-    def _on_face(self, face: Tensor, step: Tensor, slope: Tensor, slopes: Tensor) -> Balance:
+    def _inverse(self, face: Tensor) -> Operator:
+        metric = self.problem.metric.restricted(face)
+        return lambda vector: metric.solve(vector * face) / self.problem.prox
+
+    def _on_face(self, solve: Operator, step: Tensor, slope: Tensor, slopes: Tensor) -> Balance:
         """:meth:`_Walls.balance`, for a step after which the model still has this ``slope``."""
-        objective, metric = self.problem.view.cache.linear, self.problem.metric.restricted(face)
-
-        def solve(vector: Tensor) -> Tensor:
-            return metric.solve(vector * face) / self.problem.prox
-
+        objective = self.problem.view.cache.linear
         # On a face the metric does not couple the outputs, so one solve serves all of a row's.
         axes, outputs = torch.ones_like(slopes).diag(), objective.outputs
         solved = torch.stack([solve(self.walls.pull(row.sum(0))) for row in axes.split(outputs)])
@@ -179,13 +185,15 @@ class _Faces:
         directions = objective.from_outputs(apart.flatten(0, 1))
         return self.walls.balance(step - solve(slope), slopes, directions)
 
-    def _towards(self, point: Tensor, target: Tensor, inside: Tensor, tilt: Tensor) -> Tensor:
+    def _towards(
+        self, point: Tensor, target: Tensor, inside: Tensor, tilt: Tensor, solve: Operator
+    ) -> Tensor:
         """The best point on the way: on a kink, or ``target``. ``tilt`` is the term's slope."""
         if not self.problem.view.cache.objective.loss.couples:
             return inside
         move, penalty = target - point, self.problem.penalty
         lengths = ((inside - point) / move).where(inside != target, 1.0)
-        curvature = self.problem.prox * float(move @ self.problem.metric.multiply(move))
+        curvature = float((move @ move) ** 2 / (move @ solve(move)))  # the other weights follow
 
         def at(length: float) -> Tensor:
             return inside.where((lengths == length) & (length < 1), point.lerp(target, length))
@@ -213,12 +221,13 @@ class _Faces:
             face, ends = penalty.face(point, slope), penalty.pieces(point, -slope)
             assert face is not None
             held = (point - anchor).where(~face, step)
-            balanced, z = self._on_face(face, held, slope - change(z), slopes)
+            solve = self._inverse(face)
+            balanced, z = self._on_face(solve, held, slope - change(z), slopes)
             if ends is None:
                 break
             target = (anchor + balanced).where(self.steep & face, point)
             if not torch.equal(inside := target.clamp(*ends), target):
-                point = self._towards(point, target, inside, slope - total)
+                point = self._towards(point, target, inside, slope - total, solve)
             elif penalty.least_subgradient(target, gradient + change(z))[self.steep & ~face].any():
                 point = target
             else:
