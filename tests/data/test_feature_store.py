@@ -91,7 +91,7 @@ def test_once_in_a_path_with_validation(files):
     assert path.scores == pytest.approx(plain.scores, rel=1e-3)
 
 
-def test_turned_off_or_misnamed(files, tmp_path):
+def test_turned_off_or_misnamed(files, tmp_path, app):
     model, result = CASE.fit(probe(), feature_store=False)
     assert model[0].rows >= result.passes * ROWS and not files and gap(model) < 1e-5
     with pytest.raises(ValueError, match="not a folder"):
@@ -151,7 +151,7 @@ def test_a_paused_fit_keeps_its_features_until_the_weights_change():
     assert optimizer.solve().converged and gap(model) < 1e-5
 
 
-def test_other_changes_during_a_pause_are_refused():
+def test_other_changes_during_a_pause_are_refused(each_solver):
     optimizer = paused(model := probe())
     model[0].scale = 2.0
     with pytest.raises(ValueError, match="other features than when they were stored"):

@@ -189,7 +189,8 @@ def test_true_counts_when_every_sub_problem_draws():
 def test_a_stream_fills_the_cache_within_its_counted_passes(options):
     stream = Stream(CASE)
     _, result = CASE.fit(loader=DataLoader(stream, 64), **options)
-    assert stream.sweeps == result.passes == len(result.history)
+    assert result.passes == result.history[-1].passes
+    assert stream.sweeps == (2 if result.solver == "in_memory" else result.passes)
 
 
 def test_a_long_stream_caches_a_tenth_from_all_along_it():

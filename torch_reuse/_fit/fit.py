@@ -51,6 +51,8 @@ class Fit:
         abandoned: the solver was interrupted half way through a step, or cannot go on for another
             reason, so a new one must start from the model's parameters.
         in_loop: a training loop is making the passes, so the solver must be one that needs them.
+        paused: the rows may have changed since the last pass, so even a solver that holds them
+            all must read them once more.
         fits: how many fits share the rows, as those of a path do.
         equations: the normal equations, if the first pass gathered them.
         observers: called with each pass's :class:`Progress`.
@@ -78,7 +80,7 @@ class Fit:
         self.held: Tensor | None = None
         self.layout: tuple[Any, ...] | None = None
         self.checksum = ""
-        self.abandoned = self.in_loop = False
+        self.abandoned = self.in_loop = self.paused = False
         self.fits = 1
         self.equations: NormalEquations | None = None
         self._penalty: tuple[list[Strength], Penalty] | None = None
@@ -326,6 +328,7 @@ class Fit:
                     make_passes(schedule())
             finally:
                 self.problem.source.rest(keep=self.running)
+                self.paused = self.running
         return self.result(limited=True)
 
     def retrying(self, work: Callable[[], T]) -> T:
@@ -430,9 +433,9 @@ def make_passes(
     """The one loop over passes. The schedule names the fits that share each one."""
     for fits in schedule:
         first = fits[0]
-        if all(fit.request.detail == NOTHING for fit in fits) and not (
-            first.draws_again or hashing
-        ):
+        reads = first.draws_again or hashing or first.paused
+        first.paused = False
+        if all(fit.request.detail == NOTHING for fit in fits) and not reads:
             first.queries.count_full()  # their solvers make it, on the rows that they hold
             for fit in fits:
                 fit.advance(NO_PASS)
