@@ -19,15 +19,18 @@ from torch.nn.functional import pad
 from torch_reuse._data.batch import Batch, row_count, take
 from torch_reuse._data.matrices import Matrix
 from torch_reuse._data.matrices.gram import Border, add_products
+from torch_reuse._data.matrices.matrix import Layout
 from torch_reuse._data.matrices.sparse import Sparse
 from torch_reuse._losses.duality import Dual
 from torch_reuse._objective.affine import AffineObjective
 from torch_reuse._objective.fused import can_fuse
+from torch_reuse._objective.objective import Objective
 from torch_reuse._objective.passes import Evaluation, Newton, Request, SecondOrder
 
 _BLOCK_VALUES, _BLOCK_PREDICTORS = 1 << 19, 1 << 15  # they stay in cache, with their temporaries
 _BORDER_VALUES = 1 << 22  # each addition to a border pays for a whole matrix
 _LEAST_PIVOT = 1e-2  # of a column's length; Cholesky's root then keeps twelve digits
+_LEAST_RANGE = 1e-4  # of a column's size; its square still stands out from a flat direction
 
 Sums = dict[str, Any]
 
@@ -36,6 +39,18 @@ def block_shape(objective: AffineObjective, whole: bool = True) -> tuple[int, in
     """The number and size of the Hessian's diagonal blocks. Only softmax couples its outputs."""
     blocks = objective.loss.independent_sets(objective.outputs)
     return blocks, objective.outputs // blocks * (whole * objective.width + objective.has_bias)
+
+
+def layout_of(objective: Objective, sample: Matrix) -> Layout | None:
+    """None if the rows must be expanded.
+
+    Without a bias, the levels have to cancel a column's mean. Products square that loss of digits.
+    """
+    layout = sample.layout()
+    if layout is None or objective.has_bias or not isinstance(sample, Sparse):
+        return layout
+    least, most = sample.split(layout.dense)[0].aminmax(dim=0)
+    return None if ((least < most) & (most - least < _LEAST_RANGE * most.abs())).any() else layout
 
 
 def dense_columns(objective: AffineObjective) -> int:
