@@ -146,6 +146,12 @@ def test_powers_as_ill_conditioned_as_filips_keep_their_digits_beside_a_category
     np.testing.assert_allclose(np.r_[model.coef_, model.intercept_], expected, 1e-4)
 
 
+def test_levels_stand_in_for_the_intercept_beside_a_huge_mean():
+    frame, X, z = table(5)
+    model = poisson(frame.assign(x=frame["x"] + 1e6), counts(z), False, fit_intercept=False)
+    assert model.coef_[0] == pytest.approx(by_statsmodels(X, counts(z))[1], 1e-5)
+
+
 def test_collinear_levels_and_numbers_give_the_least_norm():
     frame, _, z = table(30, 5)
     frame["of_a"] = 1e3 + frame["a"].cat.codes ** 2.0

@@ -25,6 +25,7 @@ from torch_reuse._model.call import signature_of
 from torch_reuse._model.modules import check_modes, parameter_names, reached
 from torch_reuse._objective.objective import Objective, flatten
 from torch_reuse._objective.passes import MOMENTS, Evaluation, Request
+from torch_reuse._objective.second_order import layout_of
 from torch_reuse._objective.structure import PerformanceWarning, Structure, analyse
 from torch_reuse._solver.memory import refuse_too_large
 from torch_reuse.framework import Queries
@@ -133,7 +134,7 @@ class Problem:
         if structure.head is not None:
             features = as_matrix(structure.head.features(self.sample.inputs))
             self._row_values += features.row_cost
-            objective.layout = features.to(objective.device).layout()
+            objective.layout = layout_of(objective, features.to(objective.device))
         self.random_access = self.source.random_access and structure.tokens is None
         kinds = self.ranks.each(lambda: (self.source.fixed, self.random_access))
         self._fixed, self.streams = all(k[0] for k in kinds), not all(k[1] for k in kinds)
