@@ -14,7 +14,7 @@ from torch import nn
 from torch_reuse import ArrayDataset, ReuseCatalyst
 from torch_reuse._data.matrices import CSR
 from torch_reuse._data.matrices.categorical import Categorical
-from torch_reuse._solver.newton import elimination
+from torch_reuse._solver import tuning
 from torch_reuse.estimators import ReuseClassifier, ReuseRegressor
 
 
@@ -59,7 +59,7 @@ def test_two_fixed_effects(form, monkeypatch, request):
     frame, X, z = table(20, 270 if form != "unfactored" else 30, rows=2000)
     y = counts(z + 2)
     if form == "unfactored":
-        monkeypatch.setattr(elimination, "_MOST_FACTORED", 0)
+        monkeypatch.setattr(tuning, "MOST_FACTORED", 0)
     device = "cuda" if form == "gpu" and request.getfixturevalue("gpu") else None
     model = poisson(sp.csr_array(X) if form == "csr" else frame, y, device=device)
     mean = np.exp(X @ model.coef_ + model.intercept_)

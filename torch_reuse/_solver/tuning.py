@@ -156,9 +156,8 @@ ENTRIES_PER_VALUE, GRAM_ROW_COST = 200, 50
 NO_GAIN, BASELINE_SCALE = 1e-14, 1e-4
 GRAM_BLOCK_VALUES = 1 << 17  # in float64 they stay in cache
 L1_SLACK = 1e-9  # of an L1 strength; about what rounding leaves of a Newton step's slope
-GRAM_JITTER = (
-    1e-13  # of the diagonal; it turns a step along collinear columns into a long, finite one
-)
+# A share of the diagonal. It turns a step along collinear columns into a long, finite one.
+GRAM_JITTER = 1e-13
 GRAM_ROUNDING = 64 * sys.float_info.epsilon  # of a Gram matrix's entries, relative to its diagonal
 
 # --- The batched solvers.
@@ -188,3 +187,58 @@ EIGENBASIS_STEPS = 100  # of each fit, that its axes may cost; APP does as well 
 CHEAP_EIGENBASIS = 5e10  # operations, or about half a second
 NEIGHBOURS_GAP = 1e-3  # relative; about that of a start that is extrapolated along a path
 BLOCKS_PAY = 1.5, 5  # the steps that blocks save for each one taken without: in a fit, on a path
+
+# --- Penalties with kinks.
+GOOD_GUESS = 1e-2  # of its gain, for the most that the metric may say is left
+NEGLIGIBLE_ROUND = 1e-2  # of the gain, for a round on an explicit matrix
+GAIN_ROUNDING = 1e-14  # of the gain, for an error that not even a flat direction makes matter
+LARGEST_EXPLICIT = 1024  # beyond it, elimination factors a face faster than Cholesky alone
+FEWEST_HESSIAN_ROWS = 5  # a parameter, for the cache's Hessian to be better than the metric
+KINKED_PROX_PER_ERROR, LEAST_KINKED_PROX = 0.03, 1e-4  # the metric's weight beside it
+FRESH_PAIRS = 5  # older ones saw other faces and another curvature, and saved no passes
+TRUSTED_LOGITS = 4.0  # a move that takes a row from doubtful to nearly saturated
+ACTIVE_SET_ROUNDS, MOST_PIVOTS, ACTIVE_SET_CG_STEPS = 100, 8, 8
+LEAST_ROOM = 16  # coordinates that may leave their kinks together
+MOST_SWEEPS = 100  # more says that the columns' means dominate, which the metric's solves handle
+NEGLIGIBLE_SWEEP = 1e-5  # of the gain, for one sweep
+EXPLICIT_SWEEPS, COLUMNS_A_SWEEP = 10, 10  # the more of the two cost less than the step
+EXPLICIT_ROUNDS = 50
+NEARLY_WHOLE_FACE_STEP = 0.5  # of a step, which has three quarters of its gain
+KINK_SLACK = 1e-9  # of an L1 strength; about what rounding leaves of a Newton step's slope
+FACE_JITTER = 1e-13  # it turns a step along collinear columns into a long, finite one
+# A factorisation then takes about as long as a product with the cache.
+MOST_WRITTEN_PARAMETERS = 512
+MOST_WRITTEN_OPERATIONS = 2e9  # for the cache's Hessian: some tens of milliseconds
+# Near separation only the few rows at the classes' borders have curvature.
+ROWS_A_PARAMETER = 100
+COMPOSITE_ROUNDS, COMPOSITE_HALVINGS, COMPOSITE_CG_STEPS = 100, 30, 100
+# The share of the gain so far below which a round is the last: for a step, and for a certificate.
+NEGLIGIBLE_GAIN = {False: 0.1, True: 1e-16}
+
+# --- Newton's method.
+MOST_ROOT_VALUES = 1 << 24  # 128 MiB
+# Beside a float32 product's operations: one of QR's, the SVD's for each cube, and one dual value's.
+QR_COST, SVD_COST, DUAL_COST = 8, 200, 5000
+PAIR_COST, CHOLESKY_COST = 20, 1  # likewise for a pair of a sparse row's entries, and for each cube
+DEAREST_NEWTON = 1e13  # a minute or two on two cores
+# For each row and output. APP makes several times as many passes, at about a tenth of this each.
+DEAREST_NEWTON_ROW = 5e4
+AFFORDABLE_NEWTON = 1e9  # some milliseconds
+# A Gram matrix that is stored as sparse: eight categories a row, and at most 3 GiB if no two rows
+# shared a pair. Text has many more pairs, and most of them occur once.
+MOST_PAIRS_A_ROW, MOST_GRAM_PAIRS = 64, 1 << 28
+# In units of rounding, for columns of unit length. QR leaves less than this of exact collinearity.
+NULL_ULPS = 256
+FLAT = 1e-10  # a real slope along such a direction still gives a long step
+NULL_PRODUCTS = 1e-12  # what sums of products leave of it
+MOST_FACTORED = 3000  # columns; Cholesky then takes some tenths of a second
+NEWTON_CG_STEPS, NEWTON_CG_REDUCTION = 1000, 1e-20  # a certificate needs an exact step
+NULL_PROBES, MOST_NULL_VALUES = 4, 1 << 23  # a basis of 64 MiB takes a second to orthogonalise
+INVOLVED = 1e-7  # a column with a smaller part in a null vector is there by rounding
+ONLY_TAILS = 1e-4  # a level's targets are then below this share of its predictions, or are 0
+TAIL_LENGTH = 36  # units, after which float64 shows nothing of what is left
+
+# --- Several heads, and networks.
+MOST_HEAD_BUDGETS = 4  # all heads together may take the memory of this many single ones
+MOST_DILUTION = 5  # of one head's drift, which is measured together with the others'
+BEND_PROBES = 3  # only the order of magnitude matters

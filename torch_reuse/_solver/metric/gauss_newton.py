@@ -11,8 +11,6 @@ from torch_reuse._solver.metric.curvature import Curvature
 from torch_reuse._solver.metric.factors import Cholesky, Diagonal
 from torch_reuse._solver.metric.metric import FlatMetric, Metric
 
-_BEND_PROBES = 3  # only the order of magnitude matters
-
 
 def gauss_newton(local: LocalLoss, l2: Tensor, rows: int) -> Curvature:
     size = local.cache.objective.size
@@ -29,7 +27,9 @@ def _left_out(local: LocalLoss) -> Tensor:
     cache, point, residual = local.cache, local.point, local.residual / local.cache.scale
     length = torch.finfo(cache.objective.dtype).eps ** (1 / 3) * point.abs().max().clamp(min=0.1)
     fixed = torch.Generator().manual_seed(0)
-    signs = 2 * torch.randint(2, (_BEND_PROBES, len(point)), generator=fixed, device="cpu") - 1
+    signs = (
+        2 * torch.randint(2, (tuning.BEND_PROBES, len(point)), generator=fixed, device="cpu") - 1
+    )
     changes = [cache.at(point + length * s).vjp(residual) - local.gradient for s in signs.to(point)]
     return (torch.stack(changes).square().mean(0).sqrt() / length).nan_to_num(0, 0, 0)
 

@@ -13,13 +13,11 @@ from torch_reuse._data.batch import Batch
 from torch_reuse._objective.cache import Cache, LocalLoss
 from torch_reuse._objective.heads import HeadsObjective
 from torch_reuse._objective.passes import MOMENTS, Moments, Request
+from torch_reuse._solver import tuning
 from torch_reuse._solver.costs import Budget
 from torch_reuse._solver.metric.curvature import Curvature
 from torch_reuse._solver.metric.forms import best_form
 from torch_reuse._solver.metric.metric import Metric
-
-_MOST_BUDGETS = 4  # all heads together may take the memory of this many single ones
-_MOST_DILUTION = 5  # of one head's drift, which is measured together with the others'
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class _SharedBudget(Budget):
 
     @property
     def matrices(self) -> int:
-        return super().matrices * min(_MOST_BUDGETS, self.heads) // self.heads
+        return super().matrices * min(tuning.MOST_HEAD_BUDGETS, self.heads) // self.heads
 
 
 class BlockPerHead(Curvature):
@@ -51,7 +49,7 @@ class BlockPerHead(Curvature):
             moments = _moments(own, point, precise)
             self._parts.append(form(own.at(point), moments, decay, build, precise, progress))
         super().__init__(local, l2, sum(part.build for part in self._parts) / len(self._parts))
-        heads = min(len(self._parts), _MOST_DILUTION)
+        heads = min(len(self._parts), tuning.MOST_DILUTION)
         self.drift_limit = min(part.drift_limit for part in self._parts) / heads
         self.is_crude = objective.loss.couples or any(part.is_crude for part in self._parts)
 

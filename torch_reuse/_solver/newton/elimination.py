@@ -15,21 +15,14 @@ from torch.nn.functional import pad
 
 from torch_reuse._data.devices import transfer
 from torch_reuse._data.matrices.gram import Border
+from torch_reuse._solver import tuning
 from torch_reuse._solver.steps.krylov import conjugate_gradients
-
-# In units of rounding, for columns of unit length. QR leaves less than this of exact collinearity.
-_NULL = 256
-FLAT = 1e-10  # a real slope along such a direction still gives a long step
-_NULL_PRODUCTS = 1e-12  # what sums of products leave of it
-_MOST_FACTORED = 3000  # columns; Cholesky then takes some tenths of a second
-_MOST_STEPS, _REDUCTION = 1000, 1e-20  # of conjugate gradients; a certificate needs an exact step
-_PROBES, MOST_NULL_VALUES = 4, 1 << 23  # a basis of 64 MiB takes a second to orthogonalise
 
 
 def principal_axes(root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The singular values of unit columns, their axes in rows, and which are more than rounding."""
     _, singular, axes = torch.linalg.svd(root, full_matrices=False)
-    return singular, axes, singular >= _NULL * torch.finfo(root.dtype).eps
+    return singular, axes, singular >= tuning.NULL_ULPS * torch.finfo(root.dtype).eps
 
 
 class Bordered:
@@ -43,7 +36,7 @@ class Bordered:
         self.sparse = torch.ones_like(l2, dtype=torch.bool).index_fill_(0, border.dense, False)
         self.run = border.longest_diagonal_block()
         self._added = self.sparse * (
-            l2 + FLAT * (self.squares == 0) + _NULL_PRODUCTS * self.squares
+            l2 + tuning.FLAT * (self.squares == 0) + tuning.NULL_PRODUCTS * self.squares
         )
 
     @cached_property
@@ -51,7 +44,7 @@ class Bordered:
         """With a little curvature where there was none, or rounding would make a step endless."""
         scale = self.scale[self.border.dense]
         singular, axes, real = principal_axes(self.root / scale)
-        return singular.where(real, FLAT**0.5)[:, None] * axes * scale
+        return singular.where(real, tuning.FLAT**0.5)[:, None] * axes * scale
 
     def multiply(self, vector: Tensor) -> Tensor:
         border, dense = self.border, vector[self.border.dense]
@@ -78,9 +71,9 @@ class Elimination:
         self._matrix, self._free, border, squares = matrix, free, matrix.border, matrix.squares
         alone = squares == 0
         alone[matrix.run] = True
-        self._inverse = (free & matrix.sparse & alone) / squares.where(squares > 0, FLAT)
+        self._inverse = (free & matrix.sparse & alone) / squares.where(squares > 0, tuning.FLAT)
         rest = free & matrix.sparse & ~alone
-        self._unfactored = rest / matrix.scale**2 if rest.sum() > _MOST_FACTORED else None
+        self._unfactored = rest / matrix.scale**2 if rest.sum() > tuning.MOST_FACTORED else None
         self._rest = rest.nonzero()[: None if self._unfactored is None else 0, 0]
 
         kept = free[border.dense]
@@ -93,7 +86,7 @@ class Elimination:
         self._cross = real[:, None] * self._basis @ border.cross[:, kept].T
         self._unit = torch.cat([1 / matrix.scale[self._rest], torch.ones_like(scale)])
         self._complement = self._schur_complement(real.to(scale).diag())
-        self._lower = jittered_cholesky(self._complement, FLAT)
+        self._lower = jittered_cholesky(self._complement, tuning.FLAT)
 
     def _schur_complement(self, of_dense: Tensor) -> Tensor:
         """Scaled as if each column had unit length before the elimination."""
@@ -143,8 +136,8 @@ class Elimination:
             lambda direction: self._matrix.multiply(direction) * self._free,
             vector * self._free,
             lambda residual: self._factored_solve(residual).addcmul_(diagonal, residual),
-            _MOST_STEPS,
-            _REDUCTION,
+            tuning.NEWTON_CG_STEPS,
+            tuning.NEWTON_CG_REDUCTION,
         )[0]
 
     @cached_property
@@ -154,8 +147,8 @@ class Elimination:
         It is for columns of unit length, and leaves out the sparse ones that are all zeros. None
         if it is out of reach. Inverse iteration finds it, with more probes until some are spare.
         """
-        matrix, count = self._matrix, _PROBES
-        while self._unfactored is None and count * len(matrix.scale) <= MOST_NULL_VALUES:
+        matrix, count = self._matrix, tuning.NULL_PROBES
+        while self._unfactored is None and count * len(matrix.scale) <= tuning.MOST_NULL_VALUES:
             fixed = torch.Generator().manual_seed(0)
             probes = torch.randn(len(self._unit), count, generator=fixed, device="cpu")
             probes = transfer(probes, self._unit.device).to(self._unit)
@@ -170,9 +163,10 @@ class Elimination:
                 (vectors * part).norm(dim=1) for part in (matrix.sparse, ~matrix.sparse)
             )
             rounding = sparse * (
-                _NULL_PRODUCTS * sparse + _NULL * torch.finfo(values.dtype).eps * dense
+                tuning.NULL_PRODUCTS * sparse
+                + tuning.NULL_ULPS * torch.finfo(values.dtype).eps * dense
             )
-            found = values <= rounding + _NULL_PRODUCTS
+            found = values <= rounding + tuning.NULL_PRODUCTS
             if not found.all() or count >= len(self._unit):
                 return torch.linalg.qr(vectors[found].T).Q
             count *= 4

@@ -12,16 +12,9 @@ from torch import Tensor
 
 from torch_reuse._data.matrices.gram import Border
 from torch_reuse._objective.linear import LinearObjective
+from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import Metric
-from torch_reuse._solver.newton.elimination import (
-    FLAT,
-    MOST_NULL_VALUES,
-    Bordered,
-    Elimination,
-    principal_axes,
-)
-
-_INVOLVED = 1e-7  # a column with a smaller part in a null vector is there by rounding
+from torch_reuse._solver.newton.elimination import Bordered, Elimination, principal_axes
 
 
 class Hessian(Metric, ABC):
@@ -104,7 +97,7 @@ class _DenseHessian(Hessian):
         self._face = 1 if face is None else self._split(face.to(l2))
         unit = torch.linalg.qr(stacked * (self._face / self._scale)[:, None], mode="r").R
         singular, self._axes, real = principal_axes(unit)
-        self._null, self._values = ~real, singular.square().where(real, FLAT)
+        self._null, self._values = ~real, singular.square().where(real, tuning.FLAT)
 
     def _apply(self, vector: Tensor, scale: Tensor, values: Tensor) -> Tensor:
         along = self._axes @ (self._split(vector) * scale)[:, :, None]
@@ -188,7 +181,7 @@ def null_space(design: Tensor, borders: Sequence[Border]) -> Tensor:
     matrix = Bordered(design, borders[0], design.new_zeros(len(borders[0].cross)))
     basis = Elimination(matrix, torch.ones_like(matrix.sparse)).null
     empty = (matrix.sparse & (matrix.squares == 0)).nonzero()
-    if basis is None or len(empty) * len(basis) > MOST_NULL_VALUES:
+    if basis is None or len(empty) * len(basis) > tuning.MOST_NULL_VALUES:
         return design.new_zeros(0, 0)
     alone = basis.new_zeros(len(basis), len(empty)).scatter_(0, empty.T, 1)
     return torch.cat([_fewest_columns(basis, matrix.scale), alone], 1)
@@ -204,7 +197,7 @@ def _fewest_columns(basis: Tensor, scale: Tensor) -> Tensor:
     for place, pivot in enumerate(pivots):
         order[place], order[pivot - 1] = order[pivot - 1], order[place]
     sparse = torch.linalg.solve(basis[order[: len(pivots)]], basis, left=False)
-    combinations = sparse.where(sparse.abs() > _INVOLVED, 0) / scale[:, None]
+    combinations = sparse.where(sparse.abs() > tuning.INVOLVED, 0) / scale[:, None]
     return combinations / torch.linalg.vector_norm(combinations, dim=0)
 
 

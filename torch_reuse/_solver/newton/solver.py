@@ -24,9 +24,6 @@ from torch_reuse._solver.stopping.convergence import Convergence
 from torch_reuse._solver.view import CacheView, Memo
 from torch_reuse.framework._result import Status
 
-_ONLY_TAILS = 1e-4  # a level's targets are then below this share of its predictions, or are 0
-_TAIL = 36  # units, after which float64 shows nothing of what is left
-
 
 class ExactCurvature(Curvature):
     is_crude = False
@@ -169,7 +166,9 @@ class NewtonSolver(APP):
         ):
             step = point - state.incumbent.point
             units = step.round()
-            point = point + _TAIL * units * ((step - units).abs().max() < _ONLY_TAILS)
+            point = point + tuning.TAIL_LENGTH * units * (
+                (step - units).abs().max() < tuning.ONLY_TAILS
+            )
         return super()._try(state, point, view)
 
     def _begin(self, state: State, evaluation: Evaluation, cache: Cache) -> State:

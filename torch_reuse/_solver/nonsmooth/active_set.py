@@ -13,11 +13,9 @@ import torch
 from torch import Tensor
 
 from torch_reuse._penalties.penalty import Penalty
+from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import Metric
 from torch_reuse._solver.steps.krylov import Operator, conjugate_gradients
-
-_MOST_ROUNDS, _MOST_PIVOTS, _CG_STEPS = 100, 8, 8
-_LEAST_ROOM = 16  # coordinates that may leave their kinks together
 
 
 @dataclass(frozen=True)
@@ -83,13 +81,17 @@ class _Face:
         model, free = self.model, self.free
         right, solve = -(at.gradient + self.slopes) * free, model.metric.restricted(free).solve
         return conjugate_gradients(
-            lambda vector: model.hvp(vector) * free, right, solve, _CG_STEPS, model.negligible
+            lambda vector: model.hvp(vector) * free,
+            right,
+            solve,
+            tuning.ACTIVE_SET_CG_STEPS,
+            model.negligible,
         )[0]
 
     def pivot(self, at: Position, step: Tensor) -> Position:
         """Hold all that ``step`` takes past a kink, and solve again. Fast, but it may go uphill."""
         face, fall = self, 0.0
-        for _ in range(_MOST_PIVOTS):
+        for _ in range(tuning.MOST_PIVOTS):
             leaving = self._leaves(at.point + step)
             if not leaving.any():
                 break
@@ -128,8 +130,8 @@ class _Face:
 def active_set(model: Model, at: Position) -> Position:
     # Few coordinates are freed at a time: a face with more of them than the data has rank has no
     # minimum, and its Newton step says little.
-    room, blocked = max(_LEAST_ROOM, int(at.point.count_nonzero()) // 2), False
-    for _ in range(_MOST_ROUNDS):
+    room, blocked = max(tuning.LEAST_ROOM, int(at.point.count_nonzero()) // 2), False
+    for _ in range(tuning.ACTIVE_SET_ROUNDS):
         face, waiting = _Face.around(model, at, 0 if blocked else room)
         step = face.newton(at)
         new = face.pivot(at, step)

@@ -9,14 +9,11 @@ import torch
 from torch import Tensor
 
 from torch_reuse._penalties.penalty import Penalty
+from torch_reuse._solver import tuning
 from torch_reuse._solver.metric.metric import Metric
 from torch_reuse._solver.newton.hessian import Hessian
 from torch_reuse._solver.nonsmooth.active_set import Model, Position, active_set
 from torch_reuse._solver.steps.krylov import Operator, conjugate_gradients
-
-_MOST_ROUNDS, _MOST_HALVINGS, _CG_STEPS = 100, 30, 100
-# The share of the gain so far below which a round is the last: for a step, and for a certificate.
-_NEGLIGIBLE_GAIN = {False: 0.1, True: 1e-16}
 
 
 def composite_step(
@@ -33,7 +30,7 @@ def composite_step(
     ``start + step`` lies exactly on any kink that holds it. The search begins at the point
     ``guess``, if that is better than ``start``.
     """
-    model = Model(hvp, metric, penalty, _NEGLIGIBLE_GAIN[accurate])
+    model = Model(hvp, metric, penalty, tuning.NEGLIGIBLE_GAIN[accurate])
     at = Position(start, gradient, 0.0)
     if guess is not None and (moved := model.move(at, guess - start, guess)).fall > 0:
         at = moved
@@ -49,7 +46,7 @@ class _ProjectedNewton:
     model: Model
 
     def minimise(self, at: Position) -> Position:
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(tuning.COMPOSITE_ROUNDS):
             before, face = at, self.model.penalty.face(at.point, torch.zeros_like(at.point))
             assert face is not None
             # Those on a kink go apart from the others, which may be scaled quite differently.
@@ -59,7 +56,7 @@ class _ProjectedNewton:
         return at
 
     def _search(self, at: Position, step: Callable[[float], Tensor]) -> Position:
-        for halvings in range(_MOST_HALVINGS):
+        for halvings in range(tuning.COMPOSITE_HALVINGS):
             trial = self.model.move(at, step(0.5**halvings))
             if trial.fall > 0:
                 return trial
@@ -89,7 +86,7 @@ class _ProjectedNewton:
             lambda vector: (model.hvp(vector) + penalty.hvp(at.point, vector)) * face,
             -penalty.least_subgradient(at.point, at.gradient) * face,
             metric.restricted(face).solve,
-            _CG_STEPS,
+            tuning.COMPOSITE_CG_STEPS,
             model.negligible**2,
         )[0]
         return self._search(at, lambda length: penalty.stop(at.point, length * direction))

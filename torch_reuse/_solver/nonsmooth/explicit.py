@@ -12,13 +12,8 @@ import numpy as np
 import torch
 
 from torch_reuse._kernels.coordinate import descend
+from torch_reuse._solver import tuning
 from torch_reuse._solver.newton.elimination import cholesky_solve, jittered_cholesky
-
-_SWEEPS, _COLUMNS_A_SWEEP = 10, 10  # the more of the two cost less than the step
-_MOST_ROUNDS = 50
-_NEARLY_WHOLE = 0.5  # of a step, which has three quarters of its gain
-_SLACK = 1e-9  # of an L1 strength; about what rounding leaves of a Newton step's slope
-_JITTER = 1e-13  # it turns a step along collinear columns into a long, finite one
 
 
 class Kinks(NamedTuple):
@@ -37,16 +32,25 @@ def minimise(
     It stops at the minimum, or after a round that adds a ``negligible`` share to the fall.
     """
     (l1, lower, upper), start, first, fall = kinks, point.copy(), slope.copy(), 0.0
-    for _ in range(_MOST_ROUNDS):
-        descend(matrix, *kinks, point, slope, max(_SWEEPS, len(point) // _COLUMNS_A_SWEEP))
+    for _ in range(tuning.EXPLICIT_ROUNDS):
+        descend(
+            matrix,
+            *kinks,
+            point,
+            slope,
+            max(tuning.EXPLICIT_SWEEPS, len(point) // tuning.COLUMNS_A_SWEEP),
+        )
         for _ in range(len(point)):  # a sweep would free again what cut the last step short
             held = ((point == 0) & (l1 > 0)) | (point == lower) | (point == upper)
             length, complete = _newton_step(matrix, kinks, point, slope, np.flatnonzero(~held))
-            if length >= _NEARLY_WHOLE:
+            if length >= tuning.NEARLY_WHOLE_FACE_STEP:
                 break
         pull = slope - l1 * np.sign(point)
         blocked = point == np.where(pull > 0, upper, lower)
-        if complete and not (held & ~blocked & (abs(pull) > l1 * ((point == 0) + _SLACK))).any():
+        if (
+            complete
+            and not (held & ~blocked & (abs(pull) > l1 * ((point == 0) + tuning.KINK_SLACK))).any()
+        ):
             return
         before, fall = fall, (point - start) @ (first + slope) / 2 - l1 @ (abs(point) - abs(start))
         if not fall - before > negligible * fall:
@@ -61,7 +65,7 @@ def _newton_step(
     index, now, (l1, lower, upper) = torch.from_numpy(face), point[face], (k[face] for k in kinks)
     rows, pull = torch.from_numpy(matrix).index_select(0, index), slope[face] - l1 * np.sign(now)
     block = rows.index_select(1, index)
-    root = jittered_cholesky(block, _JITTER, block.diagonal().clone())
+    root = jittered_cholesky(block, tuning.FACE_JITTER, block.diagonal().clone())
     step = cholesky_solve(root, torch.from_numpy(pull)[None])[0].numpy()
     change = (torch.from_numpy(step) @ rows).numpy()
     descent, curvature = pull @ step, max(change[face] @ step, 0.0)

@@ -17,6 +17,7 @@ from torch_reuse import _kernels
 from torch_reuse._data.devices import transfer
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._penalties.nonsmooth import ElasticNet
+from torch_reuse._solver import tuning
 from torch_reuse._solver.newton.hessian import Hessian
 from torch_reuse._solver.nonsmooth import written
 from torch_reuse._solver.nonsmooth.active_set import Model, Position
@@ -26,15 +27,6 @@ from torch_reuse._solver.nonsmooth.working_set import coordinate_descent
 from torch_reuse._solver.steps.krylov import Operator
 from torch_reuse._solver.steps.lbfgs import Pairs
 from torch_reuse._solver.sub_problem import SubProblem
-
-_GOOD_GUESS = 1e-2  # of its gain, for the most that the metric may say is left
-_NEGLIGIBLE = 1e-2  # of the gain, for a round on an explicit matrix
-_ROUNDING = 1e-14  # of the gain, for an error that not even a flat direction makes matter
-_LARGEST_EXPLICIT = 1024  # beyond it, elimination factors a face faster than Cholesky alone
-_FEWEST_ROWS = 5  # a parameter, for the cache's Hessian to be better than the metric
-_PROX_PER_ERROR, _LEAST_PROX = 0.03, 1e-4  # the metric's weight beside it
-_FRESH_PAIRS = 5  # older ones saw other faces and another curvature, and saved no passes
-_LOGITS = 4.0  # a move that takes a row from doubtful to nearly saturated
 
 
 class _Guess(NamedTuple):
@@ -54,7 +46,7 @@ def nonsmooth_step(problem: SubProblem, pairs: Pairs | None) -> tuple[Tensor, fl
             if not problem.view.cache.whole:
                 problem = _within(problem, _reach_by_column(problem, objective))
             guess = _by_explicit_matrix(problem, pairs)
-        elif isinstance(problem.metric, Hessian) and objective.size <= _LARGEST_EXPLICIT:
+        elif isinstance(problem.metric, Hessian) and objective.size <= tuning.LARGEST_EXPLICIT:
             guess = _by_explicit_matrix(problem, pairs)
         elif (parts := problem.metric.diagonal_and_factor()) is not None:
             if objective.loss.classifies:
@@ -65,12 +57,16 @@ def nonsmooth_step(problem: SubProblem, pairs: Pairs | None) -> tuple[Tensor, fl
         point = guess.at.point
         if (
             isinstance(metric, Hessian)
-            and (guess.error / metric.norms).nan_to_num(0).square().sum() <= _ROUNDING * gain
+            and (guess.error / metric.norms).nan_to_num(0).square().sum()
+            <= tuning.GAIN_ROUNDING * gain
         ):
             return point - anchor, gain
         face = problem.penalty.face(point, guess.error)
         assert face is not None
-        if float(guess.error @ metric.restricted(face).solve(guess.error)) <= _GOOD_GUESS * gain:
+        if (
+            float(guess.error @ metric.restricted(face).solve(guess.error))
+            <= tuning.GOOD_GUESS * gain
+        ):
             return point - anchor, gain
     hvp = _product(problem, pairs)
     return composite_step(anchor, problem.gradient, hvp, metric, problem.penalty, guess=point)
@@ -86,13 +82,13 @@ def _following_the_cache(
     """Newton's method on a rich cache. It keeps up as the classes part, and the pairs do not."""
     cache = problem.view.cache
     size, affordable = cache.objective.size, written.affordable_rows(cache.objective)
-    rich = cache.whole or cache.rows >= _FEWEST_ROWS * size
+    rich = cache.whole or cache.rows >= tuning.FEWEST_HESSIAN_ROWS * size
     if isinstance(problem.metric, Hessian) or not (rich and cache.rows <= affordable):
         return problem, pairs
     if cache.whole:
-        return replace(problem, cache_weight=1.0, prox=_LEAST_PROX), None
-    prox = max(_LEAST_PROX, _PROX_PER_ERROR * size / cache.rows)
-    fresh = pairs and pairs.latest(_FRESH_PAIRS)
+        return replace(problem, cache_weight=1.0, prox=tuning.LEAST_KINKED_PROX), None
+    prox = max(tuning.LEAST_KINKED_PROX, tuning.KINKED_PROX_PER_ERROR * size / cache.rows)
+    fresh = pairs and pairs.latest(tuning.FRESH_PAIRS)
     return replace(problem, cache_weight=1.0, prox=prox), fresh
 
 
@@ -115,7 +111,13 @@ def _by_explicit_matrix(problem: SubProblem, pairs: Pairs | None) -> _Guess | No
         return None
     vectors = torch.stack([problem.anchor, -problem.gradient, penalty.slopes, *penalty.bounds])
     point, slope, *kinks = on_host = vectors.cpu().double().numpy()
-    minimise(matrix.cpu().double().contiguous().numpy(), Kinks(*kinks), point, slope, _NEGLIGIBLE)
+    minimise(
+        matrix.cpu().double().contiguous().numpy(),
+        Kinks(*kinks),
+        point,
+        slope,
+        tuning.NEGLIGIBLE_ROUND,
+    )
     found, believed = transfer(torch.from_numpy(on_host[:2]).to(vectors.dtype), vectors.device)
     # The entries lose digits to the columns' means, which products keep.
     model = Model(_product(problem, pairs), metric, penalty, 0.0)
@@ -143,7 +145,7 @@ def _reach_by_column(problem: SubProblem, objective: LinearObjective) -> Tensor:
     deviations = (x - x.quantile(0.5, 0, interpolation="lower")).abs()
     typical = deviations.where(deviations > 0, math.nan).nanquantile(0.5, 0, interpolation="lower")
     weights, bias = objective.split(problem.anchor)
-    return objective.join(weights.abs().maximum(_LOGITS / typical), bias)
+    return objective.join(weights.abs().maximum(tuning.TRUSTED_LOGITS / typical), bias)
 
 
 def _common_reach(problem: SubProblem, objective: LinearObjective, diagonal: Tensor) -> Tensor:
@@ -160,6 +162,6 @@ def _by_coordinates(
     if problem.cache_weight or not _kernels.worthwhile(diagonal.device):
         return None
     start, prox = Position(problem.anchor, problem.gradient, 0.0), problem.prox
-    penalty, pairs = problem.penalty, pairs and pairs.latest(_FRESH_PAIRS)
+    penalty, pairs = problem.penalty, pairs and pairs.latest(tuning.FRESH_PAIRS)
     at = coordinate_descent(start, prox * diagonal, prox**0.5 * factor, pairs, penalty)
     return None if at is None else _Guess(at, penalty.least_subgradient(at.point, at.gradient))

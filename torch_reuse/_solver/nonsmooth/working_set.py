@@ -7,11 +7,9 @@ from torch import Tensor
 
 from torch_reuse._kernels.coordinate import descend_low_rank
 from torch_reuse._penalties.nonsmooth import ElasticNet
+from torch_reuse._solver import tuning
 from torch_reuse._solver.nonsmooth.active_set import Position
 from torch_reuse._solver.steps.lbfgs import Pairs
-
-_MOST_SWEEPS = 100  # more says that the columns' means dominate, which the metric's solves handle
-_NEGLIGIBLE = 1e-5  # of the gain, for one sweep
 
 
 def coordinate_descent(
@@ -37,6 +35,8 @@ def coordinate_descent(
     point, moved, gradient = anchor[kept], torch.zeros_like(signs), start.gradient[kept]
     limits = (values[kept] for values in (penalty.slopes, *penalty.bounds))
     arrays = point, moved, gradient, diagonal, columns, signs, pivots, *limits
-    gain = descend_low_rank(*(array.numpy() for array in arrays), _MOST_SWEEPS, _NEGLIGIBLE)
+    gain = descend_low_rank(
+        *(array.numpy() for array in arrays), tuning.MOST_SWEEPS, tuning.NEGLIGIBLE_SWEEP
+    )
     gradient = start.gradient.index_copy(0, kept, gradient.addmv(columns, moved))
     return Position(anchor.index_copy(0, kept, point), gradient, gain)

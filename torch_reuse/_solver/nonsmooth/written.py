@@ -10,26 +10,22 @@ from torch import Tensor
 
 from torch_reuse._objective.cache import LocalLoss
 from torch_reuse._objective.objective import Objective
-
-_MOST_PARAMETERS = 512  # a factorisation then takes about as long as a product with the cache
-_MOST_OPERATIONS = 2e9  # for the cache's Hessian: some tens of milliseconds
-# Near separation only the few rows at the classes' borders have curvature.
-_ROWS_A_PARAMETER = 100
+from torch_reuse._solver import tuning
 
 
 def is_small_softmax(objective: Objective) -> bool:
     softmax = objective.convex and objective.loss.couples
-    return softmax and objective.size <= _MOST_PARAMETERS
+    return softmax and objective.size <= tuning.MOST_WRITTEN_PARAMETERS
 
 
 def affordable_rows(objective: Objective) -> int:
     """The most of which :func:`cache_hessian` should be asked."""
-    return int(_MOST_OPERATIONS / objective.size**2)
+    return int(tuning.MOST_WRITTEN_OPERATIONS / objective.size**2)
 
 
 def wanted_rows(objective: Objective) -> int:
     """How many to cache, for steps that follow their Hessian."""
-    wanted = min(_ROWS_A_PARAMETER * objective.size, affordable_rows(objective))
+    wanted = min(tuning.ROWS_A_PARAMETER * objective.size, affordable_rows(objective))
     return wanted if is_small_softmax(objective) else 0
 
 
