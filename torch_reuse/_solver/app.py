@@ -87,7 +87,7 @@ class APP(Solver[State]):
             return self._request(replace(state, metric=None), start, view, "jump")
 
         anchor = self.acceptance.anchor(state, trial)
-        if (reach := self.metric.reach(state, view)) is not None:
+        if (reach := self.metric.reach(state, trial, view)) is not None:
             state = replace(state.reaching(reach), metric=None)
             return self._request(state, anchor.point, view, "repeat")
         if previous is None or state.purpose != "step":

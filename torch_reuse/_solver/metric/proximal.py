@@ -56,7 +56,7 @@ class ProximalTerm:
     def moments(self, state: State, view: CacheView) -> Moments | None:
         return None
 
-    def reach(self, state: State, view: CacheView) -> Tensor | None:
+    def reach(self, state: State, trial: Iterate, view: CacheView) -> Tensor | None:
         """Beyond which to set rows aside, if some far-out ones swamp the curvature."""
         return None
 
@@ -126,10 +126,13 @@ class CurvatureTerm(ProximalTerm):
     def moments(self, state: State, view: CacheView) -> Moments | None:
         return self.curvature(state, view).moments
 
-    def reach(self, state: State, view: CacheView) -> Tensor | None:
+    def reach(self, state: State, trial: Iterate, view: CacheView) -> Tensor | None:
         if state.searched or self.newton:
             return None
-        if state.failures >= tuning.SUSPECT_FAILURES:  # a saturated row shows in no moments
+        # A saturated row shows in no moments, but steps run into its wall.
+        rise = trial.value - state.incumbent.value - tuning.CLEARLY * trial.rounding
+        walled = state.purpose == "step" and rise > tuning.SUSPECT_RISE * state.gap
+        if walled or state.failures >= tuning.SUSPECT_FAILURES:
             return far_rows.reach(view.cache, None, self.rows)
         if state.purpose == "step" or (moments := state.incumbent.moments) is None:
             return None
