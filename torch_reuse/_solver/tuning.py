@@ -44,6 +44,7 @@ USUAL_ROWS, USUAL_VALUES = 128, 1 << 17  # the cached ones that say what is usua
 FEWEST_ROWS_TO_SET_ASIDE = 256  # among fewer, an ordinary row may hold most of a column
 SUSPECT_FAILURES = 3  # in a row, after which a pass looks for them in every column
 SUSPECT_RISE = 100  # times a step's predicted decrease, which has the same effect
+STEPS_BEFORE_FAR_ROWS = 6  # for outputs that share their steps, which is faster if it works
 WALL_GRID = 32  # lengths that one call tries, since calls cost more than the arithmetic
 LEVEL_WALL = 1e-3  # a move of the predictors that leaves their curvature as it is
 THICK_WALL = 0.1  # predictors with a larger rounding error keep that far from a wall

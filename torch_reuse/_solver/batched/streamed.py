@@ -29,6 +29,7 @@ from torch_reuse._solver.batched.solver import (
 from torch_reuse._solver.costs import pass_cost
 from torch_reuse._solver.metric.factors import Block, Diagonal
 from torch_reuse._solver.opening import Opening, by_output
+from torch_reuse._solver.steps import far_rows
 from torch_reuse._solver.view import CacheView
 
 
@@ -64,6 +65,9 @@ class Streamed(BatchedSolver):
             iterates = state.iterates.moved(*evaluated, 2 * rounding, tuning.STREAMED_PAIRS)
         built = state.built and replace(state.built, age=state.built.age + 1)
         if found.moments is not None:
+            slow = state.steps >= tuning.STEPS_BEFORE_FAR_ROWS
+            if slow and far_rows.reach(cache, found.moments, self.rows) is not None:
+                return ended(state)  # each output's own APP sets far-out rows aside
             built = _rebuilt(built, iterates, found.moments)
         state, plan, _ = self._plan(replace(state, iterates=iterates, built=built), cache)
         if plan is None:
