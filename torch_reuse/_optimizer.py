@@ -40,7 +40,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
     the column, and the model stays as it was.
 
     ``Result.solver`` names the solver that ran. Setting any of ``cache_size``, ``mode``,
-    ``sampling``, ``noise``, ``acceleration`` and ``inner_steps`` selects APP.
+    ``sampling``, ``noise``, ``acceleration`` and ``inner_steps`` makes APP begin the fit.
 
     Args:
         model: any module whose output is one tensor, or holds one under ``logits``. The trained
@@ -56,7 +56,7 @@ class ReuseCatalyst(torch.optim.Optimizer):
             head whose outputs are separate problems also takes one an output, here and as ``l1``.
         decay_bias: False leaves biases out of weight decay, as scikit-learn does. No other penalty
             or bound touches them.
-        l1: adds ``l1 * |p|_1``. Weights outside the support are exactly 0.
+        l1: adds ``l1 * |p|_1`` for every parameter but biases. Unused weights are exactly 0.
         penalty_factor: multiplies the weight decay and the L1 penalty; 0 leaves a column free. This
             and the next three take one value, or one for each column of the weight.
         positive: True is a lower bound of 0 on the weights.

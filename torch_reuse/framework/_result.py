@@ -63,7 +63,7 @@ _ADVICE = {
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit ended without reaching ``tol``, or at an optimum that is not unique.
+    """A fit ended without reaching ``tol``.
 
     Examples:
         >>> warnings.simplefilter("error", ConvergenceWarning)
