@@ -81,6 +81,11 @@ class Inputs(tuple):
         return columns
 
 
+def names_of(inputs: Any) -> tuple[str, ...] | None:
+    """By type, since in older versions of torch every tensor has ``names`` too."""
+    return inputs.names if isinstance(inputs, Inputs) else None
+
+
 def _filled(lengths: Tensor, width: int) -> Tensor:
     return torch.arange(width, device=lengths.device) < lengths[:, None]
 
@@ -148,9 +153,7 @@ def with_bags(columns: tuple[Any, ...], rows: int, signature: Signature) -> tupl
 
 def unpadded_inputs(inputs: tuple[Any, ...]) -> tuple[Any, ...]:
     """Moves padding to the end of each row and makes it zero, which checksums ignore."""
-    mask = dict(zip(getattr(inputs, "names", None) or (), inputs, strict=False)).get(
-        "attention_mask"
-    )
+    mask = dict(zip(names_of(inputs) or (), inputs, strict=False)).get("attention_mask")
     if mask is None or mask.ndim != 2:
         return inputs
     return tuple(_kept(c, mask != 0) if c.shape[:2] == mask.shape else c for c in inputs)

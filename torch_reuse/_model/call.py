@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_reuse._data.batch import as_input
-from torch_reuse._data.inputs import Inputs, Signature
+from torch_reuse._data.inputs import Inputs, Signature, names_of
 from torch_reuse._data.precision import align_cudnn_switch
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
@@ -125,7 +125,7 @@ class ModelCall:
     @staticmethod
     def find(model: nn.Module, inputs: Any, dtype: torch.dtype) -> tuple[ModelCall, Any]:
         """The first way of calling that the model accepts, and what it returned."""
-        names, styles = getattr(inputs, "names", None), _styles(model, inputs)
+        names, styles = names_of(inputs), _styles(model, inputs)
         failures = []
         for call in (ModelCall(model, cast, style) for style in styles for cast in (dtype, None)):
             try:
@@ -184,7 +184,7 @@ def with_rows(output: Tensor, rows: int) -> Tensor:
 
 
 def _styles(model: nn.Module, inputs: Any) -> list[Style]:
-    names, keywords = getattr(inputs, "names", None), signature_of(model).keywords
+    names, keywords = names_of(inputs), signature_of(model).keywords
     if names is None:
         return ["positional"]
     possible: dict[Style, bool] = {

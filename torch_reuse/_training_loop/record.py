@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_reuse._data.batch import Batch, input_columns
 from torch_reuse._data.columns import Features, as_column
-from torch_reuse._data.inputs import TARGET_KEYS, Inputs
+from torch_reuse._data.inputs import TARGET_KEYS, Inputs, names_of
 from torch_reuse._fit.problem import Problem
 from torch_reuse._model.call import forward_parameters
 
@@ -64,7 +64,7 @@ def _entries(problem: Problem, record: Record) -> dict[Any, Tensor]:
 def as_rows(problem: Problem, record: Record) -> Batch:
     """The record in the form of the loader's batches. Its targets are None if none were seen."""
     entries, form = _entries(problem, record), problem.first_rows.inputs
-    names = getattr(form, "names", None) if problem.structure.call.style != "positional" else None
+    names = names_of(form) if problem.structure.call.style != "positional" else None
     labels = None
     if len(entries) > len(input_columns(problem.first_rows)):  # the model computes its own loss
         labels = next((entries.pop(key) for key in TARGET_KEYS if key in entries), None)
