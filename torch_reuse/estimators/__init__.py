@@ -6,7 +6,7 @@ try:
 except ImportError as error:
     raise ImportError(
         "torch_reuse.estimators needs scikit-learn 1.6 or later, and narwhals. Install them "
-        'with: pip install "scikit-learn>=1.6" "narwhals>=2"'
+        'with: pip install "scikit-learn>=1.6" "narwhals>=2.2"'
     ) from error
 
 from torch_reuse.estimators._classifier import ReuseClassifier, ReuseClassifierCV
