@@ -136,7 +136,8 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
     def total(self, z: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         if not (hard := self.kernel_form(y, weight)):
             return super().total(z, y, weight)
-        losses = -z.T.log_softmax(0).gather(0, hard.targets.T)[0]
+        # Not targets.T: with an index of those strides, torch 2.4 gathers the wrong entries.
+        losses = -z.T.log_softmax(0).gather(0, hard.targets[:, 0][None])[0]
         return wide_sum((losses * hard.weights[:, 0]).where(hard.weights[:, 0] > 0, 0))
 
     def best_constant(self, y: Tensor, weight: Tensor | None) -> Tensor:
