@@ -14,6 +14,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from torch_reuse.estimators import ReuseClassifier, ReuseRegressor, ReuseRegressorCV
 
 TIGHT = {"tol": 1e-12, "random_state": 0}
+# Older versions of scikit-learn see no names in a frame of Polars 2.
+POLARS_NAMES = pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 
 
 def polars(frame):
@@ -129,6 +131,7 @@ def test_an_unseen_level_contributes_nothing(level):
     ],
 )
 @pytest.mark.parametrize("columns", [["town", "sale", "price"], ["sale", "price"]])
+@POLARS_NAMES
 def test_a_bad_number_is_named(change, message, columns):
     X, y = shop()
     ours = ReuseRegressor().fit(X[columns], y)
@@ -144,6 +147,15 @@ def test_prediction_needs_the_columns_of_the_fit():
         ours.predict(X.drop(columns="town"))
     with pytest.raises(ValueError, match="must be a data frame"):
         ours.predict(np.zeros((2, 4)))
+
+
+@pytest.mark.parametrize("form", [lambda X: X, polars])
+def test_columns_of_other_names_are_not_taken_by_position(form):
+    X, y = shop()
+    X = X[["sale", "price"]]
+    ours = ReuseRegressor().fit(form(X), y)
+    with pytest.raises(ValueError, match="price"):
+        ours.predict(form(X.rename(columns={"price": "cost"})))
 
 
 def test_many_levels_are_never_expanded():

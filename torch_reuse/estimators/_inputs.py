@@ -82,9 +82,13 @@ def later_features(estimator: Any, X: Any, schema: Schema) -> Features:
     if schema.categories or (names != schema.names and set(schema.columns) <= set(names)):
         return schema.encode(_by_name(columns, schema))
     if all(column.is_numeric for column in columns):
-        return _as_numbers(estimator, X, reset=False)
-    validate_data(estimator, X, reset=False, skip_check_array=True)
-    return schema.encode(columns)
+        x = _as_numbers(estimator, X, reset=False)
+    else:
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+        x = schema.encode(columns)
+    if schema.names and names != schema.names and {*map(type, names + schema.names)} == {str}:
+        _by_name(columns, schema)  # older versions of scikit-learn see no names in Polars 2
+    return x
 
 
 def _by_name(columns: list[Series], schema: Schema) -> list[Series]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
+from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_is_fitted, check_random_state
 from torch import Tensor, nn
 from torch.utils.data import Dataset
@@ -374,6 +375,8 @@ class LinearEstimator(_Options, BaseEstimator):
             )
             y = self._response(X, y)
         y, weight = _inputs.as_numpy(y, "y"), _inputs.as_numpy(sample_weight, "sample_weight")
+        if weight is not None:  # the metrics of scikit-learn 1.6 let NaN through
+            assert_all_finite(np.asarray(weight, float), input_name="sample_weight")
         return metric(y, self.predict(X, offset), sample_weight=weight)
 
 
