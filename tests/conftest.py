@@ -1,7 +1,9 @@
 """Fixtures that choose the solver and the device. ``pytest -m cuda`` selects a real device."""
 
 import os
+import sys
 
+import numpy as np
 import pytest
 import torch
 from simulated_cuda import simulate
@@ -10,6 +12,10 @@ from torch_reuse._fit.settings import Settings
 from torch_reuse._solver.choice import Solvers
 
 _REAL = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")]
+
+if np.__version__ < "1.26.1":  # the stored pickles name modules as NumPy 2 does
+    for _name in ("", ".multiarray", ".numeric"):
+        sys.modules[f"numpy._core{_name}"] = sys.modules[f"numpy.core{_name}"]
 
 
 def pytest_configure(config):

@@ -150,6 +150,7 @@ def test_a_full_disk_costs_time_and_a_warning(decoded, expected, tmp_path, monke
 
 @pytest.mark.parametrize("in_memory", [True, False])
 @pytest.mark.filterwarnings("ignore:The best alpha is at the end")
+@pytest.mark.filterwarnings("ignore:The best alpha")
 def test_cross_validation(in_memory, tmp_path, monkeypatch):
     def scoring(model, X, y, sample_weight):
         assert len(X) == len(y)

@@ -34,6 +34,7 @@ def test_check_estimator(kind):
             check(estimator.set_params(**{"tol": None, "certify": None} | rough))
 
 
+@pytest.mark.skipif(LassoCV().alphas is None, reason="before 1.7, LassoCV takes no count as alphas")
 def test_the_grid_the_scores_and_the_choice_are_those_of_lasso_cv():
     X, y = survey()[0][:120], outcome("real")[:120]
     weight = weights_and_offsets(len(X))[0]

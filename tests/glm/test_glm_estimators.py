@@ -85,6 +85,8 @@ def test_class_weights_and_string_labels(kind, class_weight):
     weight, _ = weights_and_offsets(len(X))
     ours = ReuseClassifier(alpha=0.01, class_weight=class_weight, **TIGHT).fit(X, y, weight)
     total = weight @ np.where(y == "few", 3 if isinstance(class_weight, dict) else 1, 1)
+    if class_weight == "balanced":  # spelled out, since scikit-learn 1.6 counts rows, not weight
+        class_weight = {label: total / len(set(y)) / weight[y == label].sum() for label in set(y)}
     theirs = linear_model.LogisticRegression(C=100 / total, class_weight=class_weight, tol=1e-10)
     assert_same(packed(ours), packed(theirs.fit(X, y, weight)))
     np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-5)

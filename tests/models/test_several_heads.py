@@ -80,6 +80,7 @@ def test_heads_that_are_added_up_under_a_lasso():
     np.testing.assert_allclose(found, peer.coef_, atol=2e-3)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="as_subclass fails on the simulated device")
 def test_tokens_the_loop_a_path_and_a_device_give_the_same_fit(cuda):
     def fresh():
         torch.manual_seed(0)
