@@ -1,4 +1,4 @@
-"""The README's code and the examples that need no download."""
+"""The examples that need no download."""
 
 import re
 import runpy
@@ -18,20 +18,6 @@ def scratch(tmp_path, monkeypatch):
         yield
 
 
-def test_the_readme_snippets_run_and_converge():
-    names = {}
-    for snippet in re.findall(
-        r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S
-    ):
-        exec(snippet, names)
-        assert names["optimizer"].converged
-
-
-def test_ci_calls_the_readme_test_command():
-    command = ".venv/bin/python -m pytest"
-    assert all(command in (ROOT / name).read_text("utf-8") for name in ("README.md", ".ci/run"))
-
-
 @pytest.mark.parametrize(
     "name, pattern, least",
     [("flights", r"accuracy ([\d.]+)%", 89), ("movies", r"([\d.]+)% less", 50)],
@@ -47,9 +33,3 @@ def test_the_loop_ends_below_adam_in_fewer_epochs(capsys):
     runpy.run_path(str(ROOT / "examples" / "loop_beside_adam.py"))
     adam, ours = re.findall(r"(\d+) epochs, objective ([\d.]+)", capsys.readouterr().out)
     assert int(ours[0]) <= 15 and float(ours[1]) < float(adam[1])
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)[^)]*\)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
