@@ -14,7 +14,7 @@ from torch_reuse._solver.choice import Solvers
 _REAL = [pytest.mark.cuda, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")]
 
 if np.__version__ < "1.26.1":  # the stored pickles name modules as NumPy 2 does
-    for _name in ("", ".multiarray", ".numeric"):
+    for _name in ("", "._multiarray_umath", ".multiarray", ".numeric"):
         sys.modules[f"numpy._core{_name}"] = sys.modules[f"numpy.core{_name}"]
 
 
