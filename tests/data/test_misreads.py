@@ -247,7 +247,7 @@ def test_nullable_pandas_columns():
     pandas = pytest.importorskip("pandas")
     frame = pandas.DataFrame({"n": [1, 2], "old": [True, None]}).convert_dtypes()
     np.testing.assert_array_equal(
-        [x for x, _ in ArrayDataset(frame, [0, 1])], [[1, 1], [2, np.nan]]
+        [x.tolist() for x, _ in ArrayDataset(frame, [0, 1])], [[1, 1], [2, np.nan]]
     )
 
 
