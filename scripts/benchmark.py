@@ -21,14 +21,13 @@ from harness import report
 from harness.compare import Contender, run_ours, run_peers, with_optimum
 from harness.studies import STUDIES
 from harness.worker import AVX2, Worker, restart_with
-from jobs import JOBS, job
 from peers import PEERS
 from problems import PROBLEMS
 
 GROUPS = {
     entry.group: [name for name, other in PROBLEMS.items() if other.group == entry.group]
     for entry in PROBLEMS.values()
-} | {"jobs": list(JOBS)}
+}
 
 
 def options(text: str) -> dict:
@@ -61,8 +60,9 @@ def compare(name: str, workers: list[Worker], arguments: argparse.Namespace) -> 
     return report.Comparison(runs, baseline, peers, _label(method) + ", AVX2" * arguments.avx2)
 
 
-def parse(argv: list[str] | None) -> argparse.Namespace:
-    known = [f"{group}: {' '.join(names)}" for group, names in GROUPS.items()]
+def parse(argv: list[str] | None, jobs: list[str]) -> argparse.Namespace:
+    groups = GROUPS | {"jobs": jobs}
+    known = [f"{group}: {' '.join(names)}" for group, names in groups.items()]
     parser = argparse.ArgumentParser(
         description=__doc__,
         epilog="\n".join([*known, f"studies: {' '.join(STUDIES)}", f"peers: {', '.join(PEERS)}"]),
@@ -81,8 +81,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--device", default="cpu", help="for the solvers that use torch")
     add("--out", type=Path, help="merge into OUT.json, OUT.md and OUT.png")
     arguments = parser.parse_args(argv)
-    arguments.problems = [one for name in arguments.problems for one in GROUPS.get(name, [name])]
-    for name in set(arguments.problems) - {*PROBLEMS, *STUDIES, *JOBS}:
+    arguments.problems = [one for name in arguments.problems for one in groups.get(name, [name])]
+    for name in set(arguments.problems) - {*PROBLEMS, *STUDIES, *jobs}:
         parser.error(f"unknown problem {name}; --help lists them")
     for word in arguments.peers or []:
         if not any(word in name for name in PEERS):
@@ -93,7 +93,9 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
 
 
 def main(argv: list[str] | None = None) -> None:
-    arguments, results = parse(argv), {}
+    from jobs import JOBS, job  # not at the top, where it would load the checkout into every worker
+
+    arguments, results = parse(argv, list(JOBS)), {}
     if arguments.avx2:
         restart_with(AVX2)
     with ExitStack() as stack:

@@ -83,7 +83,7 @@ class HessianTerm(CurvatureTerm):
 class Certification(Convergence):
     """Believes no estimate: it converges on a certificate, at the optimum of least norm."""
 
-    _newton_cost, _successor_cost, _provable = 0.0, math.inf, True
+    _newton_cost, _successor_cost = 0.0, math.inf
 
     def _confirm(self, state: State, target: float, view: CacheView) -> tuple[State, bool]:
         assert self.certifier is not None
