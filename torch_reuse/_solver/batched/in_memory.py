@@ -220,6 +220,22 @@ class InMemory(BatchedSolver):
         self._latest[:] = [(trials(lengths), found)]
         return replace(iterates, trials=self._latest[0][0], lengths=lengths)
 
+    def _gaps(self, state: BatchedState, cache: Cache, decreases: Tensor) -> tuple[Tensor, Tensor]:
+        """The next step's decrease is nearer than a weak decay's bound, but too low.
+
+        A multiple of it is believed where that bound is not far above it, and the latest steps
+        have gained no more. That takes a metric of all the rows, with no damping.
+        """
+        by_decay, bounds = super()._gaps(state, cache, decreases)
+        if self._certifies(state, cache) or state.steps < tuning.FEWEST_STEPS:
+            return by_decay, bounds
+        assert state.iterates is not None
+        estimates, earlier = (tuning.STEP_MARGIN + state.steps) * decreases, state.iterates.earlier
+        if latest := int(tuning.LATEST_STEPS * earlier.shape[1]):
+            fall = earlier[:, -latest] - state.iterates.values
+            estimates = estimates.maximum(tuning.LATEST_MARGIN * fall)
+        return by_decay.minimum(estimates.maximum(by_decay / tuning.LOOSEST_BOUND)), bounds
+
     def _noise(self, state: BatchedState, cache: Cache) -> Tensor | float:
         if state.request.precise:
             return 0.0

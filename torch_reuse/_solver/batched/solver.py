@@ -194,9 +194,7 @@ class BatchedSolver(Solver[BatchedState]):
     def _gaps(self, state: BatchedState, cache: Cache, decreases: Tensor) -> tuple[Tensor, Tensor]:
         """What each gap is believed to be at most, and a rigorous bound or infinity.
 
-        Weight decay bounds the gap by the gradient, but loosely. The next step's decrease is
-        nearer, but too low, the more so the slower the fit has been. It is believed only where the
-        bound is not far above it.
+        Weight decay bounds the gap by the gradient, whatever the metric may hide.
         """
         iterates, objective = state.iterates, self.objective
         assert iterates is not None
@@ -209,10 +207,7 @@ class BatchedSolver(Solver[BatchedState]):
             slopes = slopes[:, :-1] - slopes[:, -1:] * rows.uncentred_mean
             by_decay = vecdot(slopes, slopes / l2[:, :-1]).view(len(bounds), -1).sum(1) / 2
             by_decay = by_decay.add(decreases, alpha=2).minimum(bounds)
-        estimates = (tuning.STEP_MARGIN + state.steps) * decreases
-        if self._certifies(state, cache) or state.steps < tuning.FEWEST_STEPS:
-            return by_decay, bounds
-        return by_decay.minimum(estimates.maximum(by_decay / tuning.LOOSEST_BOUND)), bounds
+        return by_decay, bounds
 
     def _certifies(self, state: BatchedState, cache: Cache) -> bool:
         return bool(self.certify)
