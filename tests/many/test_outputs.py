@@ -251,3 +251,12 @@ def test_wrong_shapes_are_told_the_right_one():
     classes = ArrayDataset(X, Y.argmax(1))
     with pytest.raises(ValueError, match="treats each output alone"):
         ReuseCatalyst(nn.Linear(10, 3), classes, nn.CrossEntropyLoss(), l1=[1, 2, 3]).solve()
+
+
+def test_outputs_that_are_slow_together_get_a_solver_each(monkeypatch):
+    monkeypatch.setattr(Streamed, "_rank", lambda *_: 0)  # a diagonal, as on wide data
+    X, Y = labelled(rows=2000, width=20)
+    X = X @ np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0].astype(X.dtype)
+    model, optimizer = optimizer_for(X, Y, 1e-5, cache_size=500)
+    assert optimizer.solve(40).converged
+    assert label_gaps(X, Y, 1e-5, *parameters(model)).max() < 1e-6

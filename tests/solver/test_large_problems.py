@@ -68,6 +68,19 @@ def test_a_far_out_cell_that_is_not_set_aside_fools_no_estimate(seed, monkeypatc
     assert replace(DENSE, seed=seed, **changes).judge().sound
 
 
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Large(24, 4000, 40, 5, 11, 100, "sparse", l2=1e-6, scale_decades=3, mean=30),
+        Large(80, 201, 111, 111, 6, None, loss="softmax", far_cell=1000, tol=1e-4),
+    ],
+    ids=["collinear columns under a damped metric", "a far-out cell in memory"],
+)
+def test_what_a_shared_metric_hides_is_not_taken_for_convergence(problem):
+    verdict = problem.judge()
+    assert verdict.result.converged and verdict.gap <= problem.tol and not verdict.outputs_above
+
+
 def far_cell_fit(device="cpu", rows=(7,)):
     case = make_case("softmax", rows=2000)
     case.X[list(rows), 0] = 99999

@@ -84,7 +84,7 @@ class Solvers:
             return None
         # For one smooth fit, a few passes in float32 cost no more than one in float64.
         much = self.fits > 1 or objective.outputs > 1 or not self.penalty.smooth
-        if not (much and NormalEquations.pay(objective, sample, self.fits)):
+        if not (much and NormalEquations.pay(objective, sample, self.fits * objective.outputs)):
             return None
         equations = NormalEquations(objective, sample, self.tol)
         return equations if self.fits > 1 or equations.take(self.penalty) else None
@@ -177,23 +177,29 @@ class Solvers:
         return InMemory(self.objective, self.penalty, self.tol, self.certify)
 
     def _streamed(self) -> Streamed:
-        return Streamed(self.objective, self.penalty, self.tol, self.certify, self.rows)
+        return Streamed(self.objective, self.penalty, self.tol, self.certify, self.rows, self._room)
 
     def _each_output(self) -> EachOutput:
-        objective, one = (
-            self.objective,
-            torch.zeros(1, dtype=torch.int64, device=self.objective.device),
-        )
+        objective = self.objective
         places = objective.by_output(torch.arange(objective.size, device=objective.device))
 
         def family(output: Tensor) -> Solvers:
             own = objective.select(output), self.penalty.select(places[output][0])
             return replace(self, objective=own[0], penalty=own[1], free=False, equations=None)
 
-        family(one).first()  # it refuses what no output could do
-        each = memory.of_solver(objective.select(one)) + memory.of_predictors(self.cached)
-        room = max(1, int(min(tuning.SOLVERS_BYTES, self.memory / 2) / each))
-        return EachOutput(objective, self.penalty, self.tol, family, room)
+        family(self._first_output).first()  # it refuses what no output could do
+        return EachOutput(objective, self.penalty, self.tol, family, self._room)
+
+    @property
+    def _first_output(self) -> Tensor:
+        return torch.zeros(1, dtype=torch.int64, device=self.objective.device)
+
+    @property
+    def _room(self) -> int:
+        """How many outputs can have a solver each at one time."""
+        one = self.objective.select(self._first_output)
+        each = memory.of_solver(one) + memory.of_predictors(self.cached)
+        return max(1, int(min(tuning.SOLVERS_BYTES, self.memory / 2) / each))
 
     def _app(self) -> APP:
         return APP(**self._parts(CurvatureTerm, Convergence))

@@ -165,6 +165,7 @@ GRAM_ROUNDING = 64 * sys.float_info.epsilon  # of a Gram matrix's entries, relat
 # --- The batched solvers.
 FEW_OUTPUTS = 8  # up to here, a solver for each costs less than the passes that it saves
 FLOAT32_TOL = 1e-8  # a finer tol takes float64 from the start
+STREAMED_STEPS = 12, 45  # from which the pace is judged, and in which it must reach tol
 BATCHED_PAIRS, STREAMED_PAIRS = 10, 20  # more cost a step more than they save steps
 STEP_MARGIN = 8  # plus the steps so far, for the factor by which a step's decrease may miss the gap
 LATEST_STEPS = 0.2  # of all; a fit that converges at an even pace gains ten times its gap in them

@@ -17,6 +17,7 @@ from torch.linalg import vecdot
 from torch_reuse._data.batch import Batch
 from torch_reuse._losses.pointwise import weighted_mean
 from torch_reuse._objective.cache import Cache
+from torch_reuse._objective.far_rows import beyond
 from torch_reuse._objective.passes import NOTHING, Evaluation, Request
 from torch_reuse._solver import tuning
 from torch_reuse._solver.batched.baseline import Baselines, first_guess
@@ -43,6 +44,7 @@ from torch_reuse._solver.batched.solver import (
 )
 from torch_reuse._solver.outcomes import Outcomes, Targets
 from torch_reuse._solver.solver import Neighbour
+from torch_reuse._solver.steps.far_rows import reach
 from torch_reuse._solver.view import Memo
 
 
@@ -224,10 +226,15 @@ class InMemory(BatchedSolver):
         """The next step's decrease is nearer than a weak decay's bound, but too low.
 
         A multiple of it is believed where that bound is not far above it, and the latest steps
-        have gained no more. That takes a metric of all the rows, with no damping.
+        have gained no more. That takes a metric of all the rows, with no damping, and no far-out
+        row to dominate it.
         """
         by_decay, bounds = super()._gaps(state, cache, decreases)
-        if self._certifies(state, cache) or state.steps < tuning.FEWEST_STEPS:
+        if (
+            self._certifies(state, cache)
+            or state.steps < tuning.FEWEST_STEPS
+            or _has_far_rows(cache)
+        ):
             return by_decay, bounds
         assert state.iterates is not None
         estimates, earlier = (tuning.STEP_MARGIN + state.steps) * decreases, state.iterates.earlier
@@ -260,3 +267,12 @@ class InMemory(BatchedSolver):
         which, point = state.iterates.which[place : place + 1], state.iterates.points[place]
         rows = self._rows(cache, True).select(which)
         return dual_bound(rows, point, step * (state.built.form == "hessian"), self._l2[which])
+
+
+def _has_far_rows(cache: Cache) -> bool:
+    if _has_far_rows not in cache.derived:
+        sizes = reach(cache, None, max(cache.rows, tuning.FEWEST_ROWS_TO_SET_ASIDE))
+        cache.derived[_has_far_rows] = sizes is not None and bool(
+            beyond(cache.features, sizes).any()
+        )
+    return cache.derived[_has_far_rows]

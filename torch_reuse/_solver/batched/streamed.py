@@ -35,10 +35,11 @@ from torch_reuse._solver.view import CacheView
 
 @dataclass(frozen=True)
 class Streamed(BatchedSolver):
-    """``rows`` are those of the whole data."""
+    """``rows`` are those of the whole data. Up to ``room`` outputs could each have a solver."""
 
     name, key, scales_steps = "app", "batched_app", True
     rows: int
+    room: int
 
     @staticmethod
     def first_request(objective: Any, request: Request) -> Request:
@@ -72,6 +73,8 @@ class Streamed(BatchedSolver):
         state, plan, _ = self._plan(replace(state, iterates=iterates, built=built), cache)
         if plan is None:
             return state
+        if self._falls_behind(state, plan.iterates.which):
+            return ended(state)
         assert built is not None
         iterates = self._search(plan, state, cache)
         stale = built.age + 1 >= min(1 + state.steps // 3, 2 * tuning.DIAGONAL_LIFE)
@@ -79,6 +82,14 @@ class Streamed(BatchedSolver):
         return self._asking(
             state, cache, iterates.which, iterates.trials, MOMENTS if stale else GRADIENT
         )
+
+    def _falls_behind(self, state: BatchedState, running: Tensor) -> bool:
+        """Whether the outputs need metrics of their own, which take far fewer passes then."""
+        assert state.outcomes is not None
+        if len(running) > self.room or state.steps < tuning.STREAMED_STEPS[0]:
+            return False
+        on_course = self.tol ** (state.steps / tuning.STREAMED_STEPS[1])
+        return bool(state.outcomes.figures[running, 2].median() > on_course)
 
     def _observed(self, state: BatchedState, found: Evaluation, which: Tensor) -> Baselines:
         baselines, decay = state.baselines, self._bias_decay
