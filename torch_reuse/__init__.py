@@ -9,7 +9,7 @@ from torch_reuse._path import PathResult, regularization_path
 from torch_reuse.framework import GridNoise, UniformNoise
 from torch_reuse.framework._result import ConvergenceWarning, Result, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ArrayDataset",

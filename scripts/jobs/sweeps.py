@@ -56,24 +56,17 @@ def worst_gap(X: np.ndarray, y: np.ndarray, path: PathResult) -> float:
 
 
 def _job(train, held, repeats: int = 1, **options) -> Job:
-    in_memory = [np.array(part) for part in train]
-
     def peer() -> list[float]:
         model = LogisticRegression(warm_start=True, max_iter=1000)
-        return [model.set_params(C=C).fit(*in_memory).score(*held) for C in STRENGTHS]
+        return [model.set_params(C=C).fit(*train).score(*held) for C in STRENGTHS]
 
     def describe(path: PathResult) -> tuple[str, float]:
-        return ", ".join(sorted({one.solver for one in path.results})), worst_gap(*in_memory, path)
+        return ", ".join(sorted({one.solver for one in path.results})), worst_gap(*train, path)
 
     def ours() -> PathResult:
         return sweep_of(train, held, len(train[1]), **options)
 
     return Job(ours, "LogisticRegression, warm-started", peer, describe, repeats)
-
-
-@job
-def sweep_disk() -> Job:
-    return _job(*on_disk())
 
 
 @job

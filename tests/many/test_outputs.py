@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_reuse import ArrayDataset, ConvergenceWarning, ReuseCatalyst
 from torch_reuse._fit import problem
 from torch_reuse._solver import tuning
+from torch_reuse._solver.batched.streamed import Streamed
 from torch_reuse.estimators import ReuseClassifier, ReuseRegressor
 
 # The key of the solver that runs, with a number of outputs and the options that lead to it.
