@@ -25,6 +25,17 @@ def pytest_configure(config):
             os.environ[f"{pool}_NUM_THREADS"] = "1"
 
 
+def pytest_collection_modifyitems(items):
+    """Drops the lean cases that would repeat APP's: with a partial cache, or no weight decay."""
+
+    def repeats(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        by_app = given.get("l2") == 0 or given.get("cache_size") is not None
+        return given.get("each_solver") == "lean" and by_app
+
+    items[:] = [item for item in items if not repeats(item)]
+
+
 @pytest.fixture
 def begun(monkeypatch):
     """The names of the solvers that this test's fits began with."""

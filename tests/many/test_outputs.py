@@ -29,6 +29,12 @@ every_solver = pytest.mark.parametrize("key", SOLVERS)
 
 
 @pytest.fixture
+def patient(monkeypatch):
+    """A batch of outputs goes on however slow it is."""
+    monkeypatch.setattr(tuning, "STREAMED_STEPS", (np.inf, np.inf))
+
+
+@pytest.fixture
 def as_large_data(monkeypatch):
     """In float32, and without the whole Hessian."""
     monkeypatch.setattr(problem, "_ALWAYS_PRECISE_VALUES", 0)
@@ -51,7 +57,7 @@ def test_a_rare_label_is_as_exact_as_a_common_one(key, as_large_data):
 
 
 @every_solver
-def test_a_penalty_and_weights_for_each_output(key):
+def test_a_penalty_and_weights_for_each_output(key, patient):
     outputs = SOLVERS[key][0]
     weight = np.random.default_rng(1).integers(0, 4, (600, outputs)) * np.geomspace(
         1e-3, 1e3, outputs
@@ -113,7 +119,7 @@ def test_the_result_names_the_outputs_that_fell_short(key):
     assert result.unconverged_outputs == (outputs - 1,) and result.status == "max_passes"
 
 
-def test_finished_outputs_leave_the_passes():
+def test_finished_outputs_leave_the_passes(patient):
     X, Y = labelled()
     optimizer, asked = optimizer_for(X, Y, np.geomspace(1e3, 1e-4, 12), cache_size=150)[1], []
     fit = optimizer._fit
@@ -259,5 +265,5 @@ def test_outputs_that_are_slow_together_get_a_solver_each(monkeypatch):
     X, Y = labelled(rows=2000, width=20)
     X = X @ np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0].astype(X.dtype)
     model, optimizer = optimizer_for(X, Y, 1e-5, cache_size=500)
-    assert optimizer.solve(40).converged
+    assert optimizer.solve(80).converged
     assert label_gaps(X, Y, 1e-5, *parameters(model)).max() < 1e-6

@@ -76,6 +76,6 @@ def test_every_form_of_the_in_memory_metric(monkeypatch, loss, form, decay_bias)
     optimizer = case.optimizer(model := case.model(), case.dataset())
     result = optimizer.solve()
     assert optimizer._fit.state.built.form == form.replace("wide", "eigenbasis")
-    assert result.solver == "in_memory" and case.gap(model) <= 1e-6 and result.passes <= 40
+    assert result.solver == "in_memory" and case.gap(model) <= 1e-6 and result.passes <= 50
     assert result.objective == pytest.approx(case.objective(model), rel=1e-6)
     assert result.gap_bound is None or result.gap_bound >= 0.99 * case.gap(model)

@@ -10,6 +10,7 @@ from torch.utils.data import TensorDataset
 
 from torch_reuse import ReuseCatalyst
 from torch_reuse._solver import tuning
+from torch_reuse._solver.choice import Solvers
 from torch_reuse._solver.metric import forms, proximal
 from torch_reuse._solver.steps import line_search
 from torch_reuse._solver.steps.lbfgs import with_pair
@@ -48,7 +49,8 @@ def test_every_form_of_metric(monkeypatch, loss, form, decay_bias):
 def test_solve_inverts_multiply(monkeypatch, loss, form, bias):
     monkeypatch.setattr(proximal, "best_form", lambda *_: (form, 1.0))
     case = correlated_case(loss, 300, 5, decay_bias=bias == "decayed", dtype=np.float64)
-    optimizer = case.optimizer(nn.Linear(5, case.classes, bias != "absent", dtype=torch.float64))
+    model = nn.Linear(5, case.classes, bias != "absent", dtype=torch.float64)
+    optimizer = case.optimizer(model, certify=False)  # or Newton's method would end the fit
     optimizer.solve()
     solver, metric = optimizer._fit.solver, last_curvature(optimizer).metric(1e-3)
     metric = getattr(metric, "_inner", metric)
@@ -57,7 +59,8 @@ def test_solve_inverts_multiply(monkeypatch, loss, form, bias):
 
 
 @pytest.mark.parametrize("rows, width, outputs", [(64, 30_000, 1), (64, 1500, 400)])
-def test_a_metric_too_large_for_its_budget_is_replaced(rows, width, outputs):
+def test_a_metric_too_large_for_its_budget_is_replaced(rows, width, outputs, monkeypatch):
+    monkeypatch.setattr(Solvers, "_by_passes", Solvers._app)  # all the outputs as one problem
     generator = torch.Generator().manual_seed(0)
     x, y = (
         torch.randn(rows, width, generator=generator),

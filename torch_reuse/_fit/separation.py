@@ -37,7 +37,7 @@ def separated_levels(problem: Problem, penalty: Penalty) -> tuple[list[int], set
         x, resisting = rows.inputs, _resisting(objective.loss, rows, objective.zeros(1, outputs))
         counted = resisting.any(1, keepdim=True)
         marks = torch.cat([resisting, counted, counted], 1).to(sums)
-        sums[:-1, :width] += x.abs().rmatmul(marks[:, :-1])
+        sums[:-1, :width] += x.absolute_rmatmul(marks[:, :-1])
         sums[-1:, :width] += x.rmatmul(marks[:, -1:])
         if categories:
             sums[:, width:] += marks.T @ (x.codes == width).to(sums)

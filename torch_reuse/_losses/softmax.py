@@ -120,8 +120,8 @@ class Softmax(Loss, criterion=nn.CrossEntropyLoss):
         terms = exponentials(below)
         # The largest term is 1. Summing the rest apart keeps 1 - p accurate where p is nearly 1.
         rest = terms.frac().sum(1, keepdim=True) + (terms.floor().sum(1, keepdim=True) - 1)
-        others = torch.rsub(terms, 1).add_(rest).div_(1 + rest)
-        p, log_sum = terms.div_(1 + rest), rest.log1p()
+        whole, log_sum = 1 + rest, rest.log1p()
+        others, p = torch.rsub(terms, 1).add_(rest).div_(whole), terms.div_(whole)
         if hard:
             mass, labels = hard.weights.to(z.dtype), hard.targets
             total = wide_sum(mass * (log_sum - below.gather(1, labels)))

@@ -161,7 +161,7 @@ def _add_block(
         sums["dual_scalars"] += torch.stack([saturated.to(gap), gap, infimum.to(gap)])
         sizes = residual.abs() + values.abs()
         if newton.whole:
-            sums["dual"][1] += objective.join(x.abs().rmatmul(sizes), sizes.sum(0))
+            sums["dual"][1] += objective.join(x.absolute_rmatmul(sizes), sizes.sum(0))
         else:
             sums["dual"][1, objective.outputs * objective.width :] += sizes.sum()
     sums["dual"][0] += objective.join(x.rmatmul(values), values.sum(0))

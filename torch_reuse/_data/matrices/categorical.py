@@ -125,8 +125,8 @@ class Categorical(Sparse):
         scales = squares.new_ones(self.width) if scales is None else scales
         return replace(self, numbers=squares).matmul(scales[None])[:, 0]
 
-    def abs(self) -> Categorical:
-        return replace(self, numbers=self.numbers.abs())
+    def absolute_rmatmul(self, r: Tensor) -> Tensor:
+        return replace(self, numbers=self.numbers.abs()).rmatmul(r)
 
     def layout(self) -> Layout:
         count = self.codes.shape[1]

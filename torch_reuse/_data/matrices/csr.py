@@ -173,8 +173,8 @@ class CSR(Sparse):
         scales = squares.new_ones(self.width) if scales is None else scales
         return _sums(scales[:, None], self.columns, self.starts, squares)[:, 0]
 
-    def abs(self) -> CSR:
-        return CSR(self.starts, self.columns, self.values.abs(), self.width)
+    def absolute_rmatmul(self, r: Tensor) -> Tensor:
+        return CSR(self.starts, self.columns, self.values.abs(), self.width).rmatmul(r)
 
     def layout(self) -> Layout | None:
         if self.stored_per_row > _CROWDED * self.width:

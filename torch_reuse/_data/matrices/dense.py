@@ -53,9 +53,6 @@ class Dense(Matrix):
             return Dense(self.values[rows])
         return Dense(self.values.index_select(0, transfer(rows, self.device)))
 
-    def abs(self) -> Dense:
-        return Dense(self.values.abs())
-
     def add_to(self, total: Tensor) -> None:
         total += self.values
 

@@ -87,8 +87,10 @@ class Matrix(ABC):
         """The tensor that holds the values, if one does."""
         return None
 
-    @abstractmethod
-    def abs(self) -> Matrix: ...
+    def absolute_rmatmul(self, r: Tensor) -> Tensor:
+        """:meth:`rmatmul` with the sizes of the entries."""
+        products = (r[span].T @ block.abs() for span, block in self._blocks(r.dtype))
+        return sum(products, r.new_zeros(()))
 
     def layout(self) -> Layout | None:
         """None if the rows may as well be expanded."""
