@@ -26,12 +26,18 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """Drops the lean cases that would repeat APP's: with a partial cache, or no weight decay."""
+    """Drops lean cases that would repeat others: with APP's options, or with no weight decay.
+
+    Hard data meets the lean solvers only as large data, whose float32 arithmetic is the harder.
+    """
 
     def repeats(item):
         given = item.callspec.params if hasattr(item, "callspec") else {}
-        by_app = given.get("l2") == 0 or given.get("cache_size") is not None
-        return given.get("each_solver") == "lean" and by_app
+        if isinstance(options := given.get("options"), dict):
+            given = given | options
+        by_app = given.get("l2") == 0 or any(given.get(name) for name in ("cache_size", "mode"))
+        small = given.get("arithmetic") == "as small data"
+        return given.get("each_solver") == "lean" and (by_app or small)
 
     items[:] = [item for item in items if not repeats(item)]
 
