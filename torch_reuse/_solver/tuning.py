@@ -177,6 +177,7 @@ STEEPEST_END = 1.6  # times the slope at a step's start, for its growth by the s
 MOST_SHORTENINGS = 12  # each by up to ten; a step that is still too long is rejected
 CHEAP_HESSIAN = 2  # steps; Newton's method takes about a third as many as L-BFGS
 DIAGONAL_LIFE = 4  # steps, once the first few are over
+EXACT_ROWS = 3  # for each column, that a block is never thinned below
 BLOCK_LIFE = 0.5  # of the steps that a build costs
 EIGH_COST, ELEMENT_COST = 40, 400  # operations for each cube, and for one element's derivatives
 LEAST_EIGENVALUE = 1e-10  # of the largest; a smaller one's axis would not be orthogonal

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torch_reuse._data.matrices import Matrix
 from torch_reuse._solver import tuning
-from torch_reuse._solver.batched.rows import product
 from torch_reuse._solver.metric.factors import Block, Diagonal
 
 
@@ -41,9 +40,7 @@ class Eigenbasis:
         axes = covariance_axes(x, mean, scales, rank) / scales[:, None]
         # What lies outside the axes is found by subtracting, which needs every digit.
         self.axes = axes.to(dtype) if axes.shape[1] == len(axes) else axes
-        self._squares = (
-            (product(axes.T, x).to(dtype) - (mean @ axes)[:, None].to(dtype)).square_().T
-        )
+        self._squares = (x.matmul(axes.T).to(dtype) - (mean @ axes).to(dtype)).square_()
         self.variances = self._squares.mean(0).to(mean.dtype)
 
     def spreads(self, curvature: Tensor, total: Tensor, mean: Tensor) -> Tensor:

@@ -71,7 +71,10 @@ def grams_of(rows: Rows, at: Terms) -> Grams:
         curvature = torch.cat([curvature, softmax.hessian().along(mixtures).clamp(min=0)])
     moments, centres = moments_of(rows, curvature)
     weights, dtype = rows.scale * curvature.to(objective.wide), rows.x.dtype
-    matrices = [thinned_gram(rows.x, *pair, dtype) for pair in zip(weights, centres, strict=True)]
+    # Near separation a few rows hold most of the curvature, and light ones span the rest.
+    exact = int(tuning.EXACT_ROWS * objective.width)
+    pairs = zip(weights, centres, strict=True)
+    matrices = [thinned_gram(rows.x, *pair, dtype, exact) for pair in pairs]
     return Grams(torch.stack(matrices), mixtures, moments)
 
 

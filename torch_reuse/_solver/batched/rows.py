@@ -107,7 +107,7 @@ class Rows:
         """How the predictors change."""
         objective, steps = self.objective, self.per_output(steps)
         weights = steps[:, : objective.width]
-        moves = product(weights, self.x).to(self.dtype)
+        moves = self.x.matmul(weights).T.to(self.dtype)
         level = steps[:, objective.width :] if objective.has_bias else None
         if self.shift is not None:
             level = (weights @ self.shift)[:, None] + (0 if level is None else level)
@@ -130,9 +130,8 @@ class Rows:
 
     def correlations(self, elements: Tensor) -> tuple[Tensor, Tensor]:
         """Each output's sums of elements times the shifted columns, and of the elements alone."""
-        wide, x = self.objective.wide, self.x
-        columns = x.rmatmul(elements.T) if x.strided is None else elements.to(x.dtype) @ x.strided
-        columns = columns.to(wide)
+        wide = self.objective.wide
+        columns = self.x.rmatmul(elements.T).to(wide)
         return self.scale * columns, self.scale * elements.sum(1, keepdim=True).to(wide)
 
     def gradient(self, residual: Tensor) -> Tensor:
@@ -148,8 +147,3 @@ class Rows:
         """The second derivative along the moves."""
         multiply = self.objective.loss.hessian(at.z.T, *self.batch[1:3], at.curvature.T)
         return self.dot(multiply(moves.T).T, moves)
-
-
-def product(weights: Tensor, x: Matrix) -> Tensor:
-    """``weights @ x.T``. For dense rows in the cache, no kernel is worth the wait to compile."""
-    return x.matmul(weights).T if x.strided is None else weights.to(x.dtype) @ x.strided.T

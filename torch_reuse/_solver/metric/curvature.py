@@ -108,11 +108,19 @@ def with_floor(totals: Tensor, objective: Objective) -> Tensor:
     return totals + tuning.LEAST_TOTAL * totals.mean() if objective.loss.couples else totals
 
 
-def thinned_gram(x: Matrix, weights: Tensor, centre: Tensor, dtype: torch.dtype) -> Tensor:
-    """Rows of little weight are thinned out, and the survivors stand in for them."""
+def thinned_gram(
+    x: Matrix, weights: Tensor, centre: Tensor, dtype: torch.dtype, exact: int = 0
+) -> Tensor:
+    """Rows of little weight are thinned out, and the survivors stand in for them.
+
+    The ``exact`` heaviest rows are always kept.
+    """
     rows = None
-    if len(weights) * x.shape[1] ** 2 > tuning.WORTH_THINNING:
+    if len(weights) * x.shape[1] ** 2 > tuning.WORTH_THINNING and exact < len(weights):
         level = weights.mean() / 2
+        if exact:
+            lightest = weights.topk(exact, sorted=False).values.min()
+            level = lightest.clamp(tuning.VANISHED * level, level)
         running = (weights / level).clamp(max=1).cumsum(0).floor()
         rows = (running.diff(prepend=running.new_zeros(1)) > 0).nonzero()[:, 0]
         weights = weights[rows].clamp(min=level)
