@@ -41,13 +41,30 @@ def test_every_fit_meets_tol_in_few_passes(options, decay_bias):
         assert Case(case.X, case.y, case.loss, decay, decay_bias, case.classes).gap(model) <= 1e-6
 
 
-def test_starts_follow_a_curve_and_a_guide():
-    def curve(place):
-        return torch.tensor([place**3, 1.0], dtype=torch.float64)
+@pytest.mark.parametrize(
+    "shapes, places",
+    [
+        (lambda place: place ** torch.arange(4), [0.0, 1.0, 2.5, 3.0, 4.0, 5.0]),
+        (lambda place: (place * torch.tensor([0, 0.5, 1])).exp(), [0.0, 1.0, 2.0, 3.0, 4.0, 5.0]),
+    ],
+    ids=["a polynomial", "powers of the penalty"],
+)
+def test_starts_follow_a_curve(shapes, places):
+    directions = torch.randn(4, 20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
-    guide, starts = Starts(), Starts()
-    starts.solutions = {place: curve(place) for place in (0.0, 1.0, 2.5, 3.0, 4.0)}
-    torch.testing.assert_close(starts.at(5.0), curve(5.0))
+    def curve(place):
+        return shapes(place).double() @ directions[: len(shapes(place))]
+
+    starts = Starts()
+    starts.solutions = {place: curve(place) for place in places[:-1]}
+    assert starts.at(places[-1]).dist(curve(places[-1])) < 1e-3 * curve(places[-1]).norm()
+
+
+def test_starts_follow_a_guide():
+    def curve(place):
+        return torch.linspace(0, 1, 20, dtype=torch.float64) * place**3
+
+    guide = Starts()
     guide.solutions = {float(place): curve(place).sin() for place in range(4)}
     guided = Starts(guide)
     guided.solutions = {float(place): curve(place).sin() + 1 for place in range(3)}

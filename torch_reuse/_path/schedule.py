@@ -122,7 +122,7 @@ class Path:
         assert fit.report is not None
         result, point = replace(fit.result(limited=True), passes=len(fit.history)), fit.report.point
         if result.converged and math.isfinite(along := _place(fit.strengths)):
-            self.starts.solutions[along] = point
+            self.starts.solutions[along] = point if fit.report.onward is None else fit.report.onward
         made, self._made, self._latest = self._made, None, fit
         if fit.accepted is not None:
             # Curvature that a solver still trusts will do for a start. The constant output is one

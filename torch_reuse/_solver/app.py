@@ -117,7 +117,8 @@ class APP(Solver[State]):
             state = replace(state, far_gradient=far_gradient)
         state, stopped = self.stopping.check(state, anchor, decrease, view)
         if stopped:
-            return state
+            converged = state.status is Status.CONVERGED
+            return replace(state, onward=anchor.point + step) if converged else state
 
         point = anchor.point + self.acceptance.step_length(state, problem, step, view) * step
         state = replace(state, epoch=(state.epoch + 1) % self.inner.epochs)
@@ -146,6 +147,7 @@ class APP(Solver[State]):
             and bound is not None
             and bound <= self.stopping.target(state, view),
             solver=self.name,
+            onward=state.onward,
         )
 
     def interrupted(self, state: State, evaluation: Evaluation) -> Report:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -22,11 +22,14 @@ class SolverState:
     Attributes:
         request: the pass that the solver is waiting for.
         gives_way: it can do no more, and another solver is to go on (``choice.py``).
+        onward: where it would have stepped next, once it has converged. No pass has checked that
+            point, but a path extrapolates better from it.
     """
 
     request: Request
     status: Status = Status.RUNNING
     gives_way: bool = False
+    onward: Tensor | None = field(default=None, kw_only=True)
 
     @property
     def gathered(self) -> Grams | None:
@@ -58,6 +61,7 @@ class Report:
     diagnosis: str = ""
     solver: str = "app"
     unconverged_outputs: tuple[int, ...] = ()
+    onward: Tensor | None = None
 
 
 class Neighbour(NamedTuple):

@@ -185,6 +185,11 @@ class BatchedSolver(Solver[BatchedState]):
         )
         outcomes = state.outcomes.updated(iterates.which, iterates.points, figures)
         if kept is not None:
+            lengths = iterates.lengths.clamp(max=1)[:, None] if state.steps else 1.0
+            onward = (outcomes.points if state.onward is None else state.onward).index_copy(
+                0, iterates.which, iterates.points + lengths * directions
+            )
+            state = replace(state, onward=onward)
             iterates, directions, descents = iterates.take(kept), directions[kept], descents[kept]
         state = replace(state, outcomes=outcomes, iterates=iterates, steps=state.steps + 1)
         if len(iterates.which):
@@ -214,8 +219,12 @@ class BatchedSolver(Solver[BatchedState]):
 
     def report(self, state: BatchedState, cache: Cache) -> Report:
         assert state.outcomes is not None
-        point = state.outcomes.point(self.objective)
-        return state.outcomes.report(state.request, point, self.tol, self.name)
+        objective, onward = self.objective, state.onward
+        point = state.outcomes.point(objective)
+        report = state.outcomes.report(state.request, point, self.tol, self.name)
+        if onward is None or state.status is not Status.CONVERGED:
+            return report
+        return replace(report, onward=objective.from_outputs(onward.view(objective.outputs, -1)))
 
 
 def ended(state: BatchedState) -> BatchedState:
