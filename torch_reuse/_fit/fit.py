@@ -202,7 +202,7 @@ class Fit:
         objective, sample = problem.objective, problem.encoded_sample
         survey = Survey(objective, sample, settings.standardize)
         asked = request = problem.first_request()
-        self._penalty, self.equations, problem.sizes = None, None, []
+        self._penalty, self.equations, problem.sizes, sampler.takes_all = None, None, [], False
         if settings.paper:
             if sample.weight is not None and sample.weight.ndim > 1:
                 raise ValueError(
@@ -255,6 +255,8 @@ class Fit:
         # Until a pass has been made, only rows that can be fetched have a known number.
         rows = sum(problem.sizes) or (problem.source.size or 0) * problem.random_access
         cached = self.sampler.count(rows) if rows else 0
+        if caches:
+            cached = rows if caches[0].whole else caches[0].rows
         return Solvers(
             problem.objective,
             penalty or self.penalty,
@@ -262,13 +264,14 @@ class Fit:
             self.loop,
             problem.encoded_sample,
             rows,
-            cached if not caches or caches[0].whole else caches[0].rows,
+            cached,
             problem.memory,
             settings.acceleration,
             settings.inner_steps,
             settings.certify,
             partial(_diagnosis, problem),
             free=settings.leaves_solver_open and not self.in_loop,
+            holdable=0 < rows == cached or (not caches and self.sampler.can_hold(rows)),
             fits=self.fits,
             equations=self.equations,
         )
@@ -293,6 +296,7 @@ class Fit:
 
         def begin() -> Any:
             self.solver = solver = self.new_solver(penalty)
+            self.sampler.takes_all = solver.takes_all_rows
             self.state = solver.init(solver.first_request(objective, request), neighbour)
             return records.pack(self.state.request) if self.ranks.count > 1 else self.state.request
 
@@ -360,6 +364,10 @@ class Fit:
                 self.report = solver.interrupted(state, evaluation) or self.report
             raise
         report = records.unpack(report, self.problem.objective.device, Report) if shared else report
+        if self.sampler.takes_all and self.solver and not self.solver.takes_all_rows:
+            # Its successor's steps would be slow on so large a cache.
+            self.sampler.takes_all, self.loop.current = False, None
+            self.retrying(self.loop.sample)
         # One step may well overflow. If nothing finite follows, the data may have changed.
         self._overflows = 0 if math.isfinite(evaluation.loss) else self._overflows + 1
         if self._overflows == (2 if report.status is Status.RUNNING else 1):

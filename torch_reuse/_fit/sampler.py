@@ -55,6 +55,7 @@ class RowSampler:
         draws: each rank's latest draw.
         fingerprint: a checksum of a few of each rank's drawn rows.
         plan: replaces the default draw, given the scores (None if they are all equal).
+        takes_all: the solver wants an automatic cache to hold all the rows.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class RowSampler:
         self._weights: list[Tensor] = []
         self._norms: list[Tensor] = []
         self._reservoir: Reservoir | None = None
-        self._measuring = False
+        self._measuring = self.takes_all = False
 
     def _random(self, generator: torch.Generator) -> np.random.Generator:
         seed = int(torch.randint(2**62, (), generator=generator, device=_CPU))
@@ -84,17 +85,25 @@ class RowSampler:
         """The cache size for data of this length."""
         if self.size is not None:
             return min(self.size, rows)
+        objective, most = self.problem.objective, self._most_rows()
+        count = automatic_size(rows, objective.size // objective.outputs + 1, most)
+        if (wanted := wanted_rows(objective)) and self._has_l1():
+            count = max(count, int(min(rows, wanted, most)))
+        return rows if self.takes_all else int(min(count, objective.most_cached_rows))
+
+    def can_hold(self, rows: int) -> bool:
+        """Whether an automatic cache could take all the rows, which are in memory anyway."""
+        problem = self.problem
+        return problem.random_access and not problem.source.lazy and 0 < rows <= self._most_rows()
+
+    def _most_rows(self) -> float:
         problem, objective = self.problem, self.problem.objective
         each = memory.row_bytes(problem.encoded_sample, 4)
         if problem.streams:  # rows are kept as they come until the draw is complete
             each = max(each, memory.row_bytes(problem.sample))
         # Who keeps arrays on disk wants to spare the host's memory.
         sparing = problem.source.lazy and objective.device.type == "cpu"
-        most = CACHE_BYTES // (1 + sparing) // (each + _BYTES_PER_OUTPUT * objective.outputs)
-        count = automatic_size(rows, objective.size // objective.outputs + 1, most)
-        if (wanted := wanted_rows(objective)) and self._has_l1():
-            count = max(count, int(min(rows, wanted, most)))
-        return int(min(count, objective.most_cached_rows))
+        return CACHE_BYTES // (1 + sparing) // (each + _BYTES_PER_OUTPUT * objective.outputs)
 
     def _check_memory(self) -> None:
         """Refuse a ``cache_size`` that may not fit. A stream is taken to fill it."""

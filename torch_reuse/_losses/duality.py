@@ -57,8 +57,12 @@ class Dual(ABC):
         """Fix the entries that this move of the predictors saturates. Gives their number."""
 
     @abstractmethod
+    def values(self, move: Tensor) -> Tensor:
+        """The dual values for a move that saturates nothing more."""
+
+    @abstractmethod
     def after(self, move: Tensor) -> tuple[Tensor, Tensor]:
-        """The dual values for a move that saturates nothing more, and their summed gap."""
+        """Those values, and their summed gap."""
 
     @abstractmethod
     def roots(self) -> Tensor:
@@ -120,9 +124,12 @@ class _Pointwise(Dual):
             self._curvature = self._curvature.masked_fill(saturated, 0)
         return count
 
+    def values(self, move: Tensor) -> Tensor:
+        return self.residual + self._curvature * move
+
     def after(self, move: Tensor) -> tuple[Tensor, Tensor]:
         move = move * (self._curvature > 0)
-        dual = self.residual + self._curvature * move
+        dual = self.values(move)
         return dual, self._gap + self._area(move, dual, _NEAR)
 
     def roots(self) -> Tensor:
@@ -155,6 +162,9 @@ class _Softmax(Dual):
         self._p, self.residual = p + change, self.residual + self._scale * self._mass * change
         self._gap = self._gap - (self._mass * (-lost).log1p()).sum()
         return saturated.sum()
+
+    def values(self, move: Tensor) -> Tensor:
+        return self.after(move)[0]
 
     def after(self, move: Tensor) -> tuple[Tensor, Tensor]:
         growth = self._growth(move)

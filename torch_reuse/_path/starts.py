@@ -7,14 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.linalg import block_diag
 from torch import Tensor
 
 _MOST_NODES = 6  # more only magnify the solutions' own errors
 _RIDGE = 1e-8  # of each term's own size, since the terms are often nearly parallel
 
 
-def _terms(places: Sequence[float], target: int, guided: bool) -> np.ndarray:
+def _terms(places: Sequence[float], target: int, guided: bool) -> Tensor:
     """Changes to add on the way to ``places[target]``, from the places that follow it.
 
     Each is a row of multiples: of the solutions at ``places[1:]``, then of the guide's at
@@ -29,9 +28,9 @@ def _terms(places: Sequence[float], target: int, guided: bool) -> np.ndarray:
             math.prod((places[target] - other) / (own - other) for other in nodes if other != own)
             for own in nodes
         ]
-    added = np.diff(polynomials[:, 1:], axis=0)
-    missed = np.eye(len(places))[target] - polynomials
-    return block_diag(added, missed) if guided else added
+    added = torch.from_numpy(np.diff(polynomials[:, 1:], axis=0))
+    missed = torch.from_numpy(np.eye(len(places))[target] - polynomials)
+    return torch.block_diag(added, missed) if guided else added
 
 
 class Starts:
@@ -62,9 +61,7 @@ class Starts:
             return point
         along = [self.guide[one] for one in (place, *known)] if guided else []
         values = torch.stack([*(self.solutions[one] for one in known), *along])
-        past, ahead = (
-            torch.as_tensor(_terms([place, *known], target, guided)).to(values) for target in (1, 0)
-        )
+        past, ahead = (_terms([place, *known], target, guided).to(values) for target in (1, 0))
         past = past @ values
         gram = past @ past.T
         gram.diagonal().mul_(1 + _RIDGE).add_(torch.finfo(gram.dtype).tiny)

@@ -21,6 +21,7 @@ from torch_reuse._solver.batched.in_memory import InMemory
 from torch_reuse._solver.batched.ridge import Ridge, shape_of
 from torch_reuse._solver.batched.solver import BatchedState
 from torch_reuse._solver.batched.streamed import Streamed
+from torch_reuse._solver.coordinate.solver import CoordinateSolver, suits_coordinates
 from torch_reuse._solver.each_output import EachOutput
 from torch_reuse._solver.gram.equations import NormalEquations
 from torch_reuse._solver.gram.solver import GramSolver
@@ -45,6 +46,7 @@ class Solvers:
     Attributes:
         sample: a few encoded rows.
         rows, cached: how many the data has and the cache will hold. 0 until they are known.
+        holdable: whether an automatic cache could hold them all, if a solver asked for that.
         memory: the bytes that are free.
         free: whether the user has left it open which solver runs.
         fits: how many fits share the rows.
@@ -65,6 +67,7 @@ class Solvers:
     certify: bool | None
     diagnose: Callable[[Any, Solver, Any], str]
     free: bool = False
+    holdable: bool = False
     fits: int = 1
     equations: NormalEquations | None = None
 
@@ -75,6 +78,8 @@ class Solvers:
             return self._in_memory()
         if self.equations is not None and self.free:
             return GramSolver(self.equations, self.penalty)
+        if self._by_coordinates:
+            return self._coordinate()
         return self._by_passes()
 
     def wanted_equations(self) -> NormalEquations | None:
@@ -115,6 +120,7 @@ class Solvers:
             APP.name: self._app,
             NewtonSolver.name: self._newton,
             InMemory.name: self._in_memory,
+            CoordinateSolver.name: self._coordinate,
             Streamed.key: self._streamed,
             EachOutput.key: self._each_output,
         }
@@ -149,6 +155,16 @@ class Solvers:
         return cheap and rows * objective.outputs <= tuning.MOST_PREDICTORS
 
     @property
+    def _by_coordinates(self) -> bool:
+        objective, x = self.objective, self.sample.inputs
+        at_hand = self.free and self.holdable and objective.ranks == 1 and objective.convex
+        return (
+            at_hand
+            and suits_coordinates(objective, self.penalty, x, self.rows, self.memory)
+            and not begins(objective, self.penalty, self.rows)
+        )
+
+    @property
     def _is_ridge(self) -> bool:
         weight = self.sample.weight
         return type(self.objective.loss) is Squared and (weight is None or weight.ndim == 1)
@@ -175,6 +191,9 @@ class Solvers:
 
     def _in_memory(self) -> InMemory:
         return InMemory(self.objective, self.penalty, self.tol, self.certify)
+
+    def _coordinate(self) -> CoordinateSolver:
+        return CoordinateSolver(self.objective, self.penalty, self.tol, self.certify)
 
     def _streamed(self) -> Streamed:
         return Streamed(self.objective, self.penalty, self.tol, self.certify, self.rows, self._room)

@@ -83,11 +83,13 @@ class Solver(ABC, Generic[S]):
         name: as ``Result.solver`` gives it.
         key: as a checkpoint gives it. By default that is its name.
         state_type: the class of its states.
+        takes_all_rows: an automatic cache is to hold them all for it.
     """
 
     name: ClassVar[str]
     key: ClassVar[str]
     state_type: ClassVar[type[SolverState]]
+    takes_all_rows: ClassVar[bool] = False
     penalty: Penalty
 
     def __init_subclass__(cls) -> None:

@@ -194,6 +194,19 @@ CHEAP_EIGENBASIS = 5e10  # operations, or about half a second
 NEIGHBOURS_GAP = 1e-3  # relative; about that of a start that is extrapolated along a path
 BLOCKS_PAY = 1.5, 5  # the steps that blocks save for each one taken without: in a fit, on a path
 
+# --- The coordinate solver.
+MOST_ENTRIES, ENTRY_BYTES = 1 << 24, 64  # it keeps 24 bytes for each, and builds them with more
+EVEN_ROWS = 1.05  # the mean square of their lengths over the squared mean; text has 1.2 and up
+COLUMN_ENTRIES = 8  # take as long as it takes to start a column
+LEAST_CENTRED = 1e-12  # of a column's mean square; centring leaves nothing of less
+MINOR_SWEEP = 0.1  # of the fall so far; a new model then gains more than another sweep
+LONGER_STEP = 1.4  # times the last length that helped
+LEVELLING_ROUNDS, LEVELLING_SWEEPS = 200, 3  # for a bound; more says that columns are collinear
+ROUNDS_TO_BELIEVE = 15  # after which the later half of them says how much fall is left
+OVER_RELAXATION = 1.5  # of those sweeps, whose error lies in the slow directions
+WORTH_LEVELLING = 0.3  # of the target, for a fall that sweeps may double and the bound overstate
+MOST_COORDINATE_STEPS = 40  # about five times what text takes
+
 # --- Penalties with kinks.
 GOOD_GUESS = 1e-2  # of its gain, for the most that the metric may say is left
 NEGLIGIBLE_ROUND = 1e-2  # of the gain, for a round on an explicit matrix

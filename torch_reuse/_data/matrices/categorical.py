@@ -100,7 +100,7 @@ class Categorical(Sparse):
 
     def matmul(self, w: Tensor) -> Tensor:
         w = w.to(wide_dtype(self.device))
-        if not self._compiled:
+        if not self.compiled:
             z, effects = self.numbers.to(w.dtype) @ w[:, self.places].T, pad(w, (0, 1)).T
             for column in self.codes.T:
                 z += effects.index_select(0, column)
@@ -109,13 +109,13 @@ class Categorical(Sparse):
 
     def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
         r = r.to(wide_dtype(self.device))
-        if not self._compiled:
+        if not self.compiled:
             numeric = r.T @ self.numbers.to(r.dtype) ** (2 if squared else 1)
             return self._by_code(r)[:-1].T.index_copy(1, self.places, numeric)
         return torch.from_numpy(self._arrays.correlate(r.numpy().T, squared))
 
     def fuses(self, outputs: int) -> bool:
-        return self._compiled
+        return self.compiled
 
     def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
         return self._arrays.fused_pass(job)
@@ -152,7 +152,7 @@ class Categorical(Sparse):
         return sums.T
 
     def products(self, weights: Tensor) -> Tensor:
-        if self._compiled:
+        if self.compiled:
             return symmetric(torch.from_numpy(self._arrays.pairs(weights.numpy()))[:-1, :-1])
         side, codes = self.width + 1, self.codes.T.long()
         pairs = weights.new_zeros(1, side**2)

@@ -131,7 +131,8 @@ class CSR(Sparse):
         )
 
     @cached_property
-    def _arrays(self) -> sparse.Arrays:
+    def arrays(self) -> sparse.Arrays:
+        """As the kernels take them."""
         values = self.values if self.dtype == torch.float64 else self.values.float()
         parts = self.starts.long(), self.columns, values
         return tuple(part.contiguous().numpy() for part in parts)  # type: ignore[return-value]
@@ -152,20 +153,20 @@ class CSR(Sparse):
         return order, self.entry_rows()[order], runs, torch.searchsorted(runs, starts)
 
     def matmul(self, w: Tensor) -> Tensor:
-        if self._compiled:
-            return sparse.margins(self._arrays, w).T
+        if self.compiled:
+            return sparse.margins(self.arrays, w).T
         return _sums(w.T, self.columns, self.starts, self._wide_values(False))
 
     def rmatmul(self, r: Tensor, squared: bool = False) -> Tensor:
-        if self._compiled:
-            return sparse.correlate(self._arrays, r.T, self.width, squared)
+        if self.compiled:
+            return sparse.correlate(self.arrays, r.T, self.width, squared)
         order, rows, runs, firsts = self._by_columns
         partial = _sums(r, rows, runs, self._wide_values(squared)[order])
         return _sums(partial, torch.arange(len(partial), device=self.device), firsts, None).T
 
     def round_trip(self, w: Tensor, bias: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        if len(w) == 1 and self._compiled:
-            return sparse.round_trip(self._arrays, w, float(bias), h)
+        if len(w) == 1 and self.compiled:
+            return sparse.round_trip(self.arrays, w, float(bias), h)
         return super().round_trip(w, bias, h)
 
     def squared_norms(self, scales: Tensor | None = None) -> Tensor:
@@ -201,7 +202,7 @@ class CSR(Sparse):
 
     def _moved(self, places: Tensor, width: int) -> CSR:
         """With each column at its place, or left out if that is negative."""
-        if self._compiled:
+        if self.compiled:
             x = self.entries()
             out = np.zeros_like(x[0]), np.empty_like(x[1]), np.empty_like(x[2])
             pairs.take_columns(x, places.numpy(), out)
@@ -218,7 +219,7 @@ class CSR(Sparse):
 
     def products(self, weights: Tensor) -> Tensor:
         out = weights.new_zeros(self.width, self.width)
-        if self._compiled or (weights.is_cpu and self.width > _FEW_COLUMNS):
+        if self.compiled or (weights.is_cpu and self.width > _FEW_COLUMNS):
             pairs.add_pairs(self.entries(), weights.contiguous().numpy(), out.numpy())
             return out
         # Round k pairs each entry with the k-th before it in its row.
@@ -231,11 +232,11 @@ class CSR(Sparse):
         return symmetric(out)
 
     def fuses(self, outputs: int) -> bool:
-        return self._compiled
+        return self.compiled
 
     def fused_pass(self, job: Job) -> tuple[np.ndarray, np.ndarray]:
         self.shifted(job.shift, job.weights.dtype)
-        return sparse.fused_pass(self._arrays, job)
+        return sparse.fused_pass(self.arrays, job)
 
     def row_hashes(self) -> Tensor:
         terms = scramble(self.values) * multipliers(self.width, self.device)[self.columns]

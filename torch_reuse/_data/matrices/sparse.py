@@ -17,7 +17,7 @@ _SAVING = 8  # torch sorts or gathers for each product, so kernels pay on this m
 
 class Sparse(Matrix):
     @property
-    def _compiled(self) -> bool:
+    def compiled(self) -> bool:
         return _kernels.worthwhile(self.device, _SAVING)
 
     @abstractmethod

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torch_reuse._data.batch import Batch
+from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.linear import LinearObjective
 from torch_reuse._solver import tuning
 
@@ -35,6 +37,26 @@ class Baselines:
         unknown = torch.full_like(guess[:, 0], math.inf)
         radius = torch.full_like(guess[:, :1], tuning.BASELINE_RADIUS)
         return Baselines(guess, guess, unknown, unknown, radius)
+
+    @staticmethod
+    def fitted(cache: Cache, decay: Tensor | None, wanted: Tensor | bool = True) -> Baselines:
+        """To a cache of all the rows, as closely as float64 shows for the ``wanted`` problems."""
+        objective, rows, loss = cache.linear, cache.batch, cache.objective.loss
+        guess = first_guess(objective, *rows[1:]).view(loss.independent_sets(objective.outputs), -1)
+        if rows.offset is None and loss.separates:
+            rows = Batch(None, *loss.pooled(rows.targets, rows.weight))
+        found = Baselines.at(guess)
+        for _ in range(tuning.MOST_TRIALS):
+            if loss.separates:
+                value, *slopes = cache.scale * objective.constant_by_output(found.trial[:, 0], rows)
+            else:
+                sums = cache.scale * objective.constant_terms(found.trial[0], rows)
+                value, *slopes = sums.split([1, objective.outputs, objective.outputs])
+            slope, curvature = (part.view_as(guess) for part in slopes)
+            found = found.step(value, slope, curvature, decay)
+            if not ((found.slack > tuning.NO_GAIN * found.value.abs()) & wanted).any():
+                break
+        return found
 
     def step(
         self, loss: Tensor, slope: Tensor, curvature: Tensor, decay: Tensor | None

@@ -8,38 +8,39 @@ import torch
 from torch import Tensor
 
 from torch_reuse._losses.duality import Dual
+from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.batched.rows import Rows
+from torch_reuse._solver.stopping.certificate import penalty_gap
 
 
-def dual_bound(rows: Rows, point: Tensor, direction: Tensor, l2: Tensor) -> float:
-    """As :class:`Certifier` has it, but without passes.
+def dual_bound(
+    rows: Rows, z: Tensor, point: Tensor, step: Tensor, penalty: Penalty, budget: float = math.inf
+) -> float:
+    """As :class:`Certifier` has it, but without passes. ``z`` has the point's predictors.
 
-    The dual values are those after a step along ``direction`` that then levels the bias. The nearer
-    that is to Newton's step, the tighter the bound.
+    The dual values are those after the step, with the bias then levelled. The nearer that is to
+    Newton's step, the tighter the bound.
     """
-    point, direction, l2 = map(rows.per_output, (point, direction, l2))
-    z, along = rows.predictors(point).T, rows.moves(direction).T
-    dual = Dual.of(rows.objective.loss, z, rows.batch.targets, rows.batch.weight)
-    decay, bias = l2[:, -1], point[:, -1] + direction[:, -1]
+    along, rounding = rows.moves(step).T, torch.zeros_like(step)
+    dual = Dual.of(rows.objective.loss, z.T, rows.batch.targets, rows.batch.weight)
+    decay, bias = (rows.per_output(part)[:, -1] for part in (penalty.l2, point + step))
+    level = slope = torch.zeros_like(bias)
     for _ in range(tuning.MOST_ROUNDS):
-        hessian = rows.scale * dual.hessian()[0] + decay.diag()
-        slope = rows.scale * dual.after(along)[0].sum(0) + decay * bias
-        step = -torch.linalg.pinv(hessian, hermitian=True) @ slope
-        if not dual.saturate(along + step):
+        if rows.objective.has_bias:
+            hessian = rows.scale * dual.hessian()[0] + decay.diag()
+            slope = rows.scale * dual.values(along).sum(0) + decay * bias
+            level = -torch.linalg.pinv(hessian, hermitian=True) @ slope
+        if not dual.saturate(along + level):
             break
     else:
         return math.inf
-    values, gap = dual.after(along + step)
-    step = step + direction[:, -1]
-    gradient = rows.per_output(rows.gradient(values.T)) + l2 * point
-    rounding = (
-        tuning.LEVEL
-        * torch.finfo(z.dtype).eps
-        * (rows.scale * values.abs().sum() + slope.abs().sum())
-    )
-    level = (gradient[:, -1] + decay * step).abs().max() <= rounding
-    of_penalty = (gradient[:, :-1].square() / l2[:, :-1]).sum() + decay @ step.square()
-    return float(
-        (rows.scale * gap + of_penalty / 2).where(level, math.inf).nan_to_num(math.inf, math.inf)
-    )
+    values, gap = dual.after(along + level)
+    step = step.clone()
+    if rows.objective.has_bias:
+        sizes = rows.scale * values.abs().sum() + slope.abs().sum()
+        rows.per_output(step)[:, -1] += level
+        rows.per_output(rounding)[:, -1] = tuning.LEVEL * torch.finfo(z.dtype).eps * sizes
+    of_penalty = penalty_gap(penalty, point, step, rows.gradient(values.T)[0], rounding, budget)
+    bound = rows.scale * float(gap) + of_penalty
+    return math.inf if math.isnan(bound) else max(bound, 0.0)

@@ -6,7 +6,6 @@ exact, and another gives the gradient. Each step counts as a pass.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torch_reuse._data.batch import Batch
 from torch_reuse._losses.pointwise import weighted_mean
 from torch_reuse._objective.cache import Cache
 from torch_reuse._objective.far_rows import beyond
 from torch_reuse._objective.passes import NOTHING, Evaluation, Request
+from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
-from torch_reuse._solver.batched.baseline import Baselines, first_guess
+from torch_reuse._solver.batched.baseline import Baselines
 from torch_reuse._solver.batched.certificate import dual_bound
 from torch_reuse._solver.batched.iterates import Iterates
 from torch_reuse._solver.batched.metrics import (
@@ -97,7 +96,7 @@ class InMemory(BatchedSolver):
             targets = Targets(*weighted_mean(*cache.batch[1:3]))
             outcomes = outcomes.without_idle(objective, self.penalty, targets)
         (which,) = outcomes.running.nonzero().T
-        baselines = state.baselines or self._baselines(cache, outcomes.running)
+        baselines = state.baselines or Baselines.fitted(cache, self._bias_decay, outcomes.running)
         state = replace(state, outcomes=outcomes, baselines=baselines)
         if not len(which):
             return state
@@ -110,26 +109,6 @@ class InMemory(BatchedSolver):
         terms = self._terms(rows, plain)
         found = self._penalised(which, plain, terms.loss, rows.gradient(terms.residual))
         return replace(state, iterates=Iterates.at(which, plain, *found))
-
-    def _baselines(self, cache: Cache, running: Tensor) -> Baselines:
-        objective, rows, decay = self.objective, cache.batch, self._bias_decay
-        guess = first_guess(objective, *rows[1:]).view(self._problems, -1)
-        if rows.offset is None and objective.loss.separates:
-            rows = Batch(None, *objective.loss.pooled(rows.targets, rows.weight))
-        baselines = Baselines.at(guess)
-        for _ in range(tuning.MOST_TRIALS):
-            if objective.loss.separates:
-                loss, *slopes = cache.scale * objective.constant_by_output(
-                    baselines.trial[:, 0], rows
-                )
-            else:
-                sums = cache.scale * objective.constant_terms(baselines.trial[0], rows)
-                loss, *slopes = sums.split([1, objective.outputs, objective.outputs])
-            slope, curvature = (part.view_as(guess) for part in slopes)
-            baselines = baselines.step(loss, slope, curvature, decay)
-            if not (running & (baselines.slack > tuning.NO_GAIN * baselines.value.abs())).any():
-                break
-        return baselines
 
     def _move(self, state: BatchedState, cache: Cache) -> BatchedState:
         iterates, built = state.iterates, state.built
@@ -262,11 +241,9 @@ class InMemory(BatchedSolver):
 
     def _certified(self, state: BatchedState, cache: Cache, place: int, step: Tensor) -> float:
         assert state.iterates is not None and state.built is not None
-        if not self.objective.has_bias:
-            return math.inf
         which, point = state.iterates.which[place : place + 1], state.iterates.points[place]
-        rows = self._rows(cache, True).select(which)
-        return dual_bound(rows, point, step * (state.built.form == "hessian"), self._l2[which])
+        rows, step = self._rows(cache, True).select(which), step * (state.built.form == "hessian")
+        return dual_bound(rows, rows.predictors(point), point, step, Penalty(self._l2[which][0]))
 
 
 def _has_far_rows(cache: Cache) -> bool:

@@ -42,24 +42,38 @@ class Outcome:
     decrease: float = 0.0
 
 
+def charge(penalty: Penalty, point: Tensor, slope: Tensor, budget: float) -> float:
+    """How far a linear term can lower the penalty's minimum at ``point``.
+
+    Under L1 alone, the optimum's penalty is at most ``budget``.
+    """
+    l2, l1, size = penalty.l2, penalty.growth, slope.abs()
+    decayed, rest = (size**2 / (2 * l2)).where(l2 > 0, 0).sum(), size * (l2 == 0)
+    if not rest.any():
+        return float(decayed)
+    ratio = float((rest / l1).where(rest > 0, 0).max())
+    return ratio if ratio == math.inf else float(decayed + rest @ point.abs()) + ratio * budget
+
+
+def penalty_gap(
+    penalty: Penalty, point: Tensor, step: Tensor, dual: Tensor, rounding: Tensor, budget: float
+) -> float:
+    """The penalty's share of the bound. ``dual`` is the gradient that the dual values give."""
+    moved = point + step
+    gradient = dual + penalty.l2 * moved
+    slope = penalty.least_subgradient(moved, gradient)
+    # Its own Fenchel-Young gap, for its subgradient at the end of the step.
+    own = float((penalty.l2 * step / 2 + slope - gradient) @ step) - penalty.change(point, step)
+    tilt = slope - slope.clamp(-rounding, rounding)
+    return max(own, 0.0) + charge(penalty, moved, tilt, budget) - float(tilt @ step)
+
+
 @dataclass(frozen=True)
 class Certifier:
     """:meth:`start` requests a pass, and :meth:`review` takes it in and may request another."""
 
     objective: LinearObjective
     penalty: Penalty
-
-    def _charge(self, point: Tensor, slope: Tensor, budget: float) -> float:
-        """How far a linear term can lower the penalty's minimum at ``point``.
-
-        Under L1 alone, the optimum's penalty is at most ``budget``.
-        """
-        l2, l1, size = self.penalty.l2, self.penalty.growth, slope.abs()
-        charge, rest = (size**2 / (2 * l2)).where(l2 > 0, 0).sum(), size * (l2 == 0)
-        if not rest.any():
-            return float(charge)
-        ratio = float((rest / l1).where(rest > 0, 0).max())
-        return ratio if ratio == math.inf else float(charge + rest @ point.abs()) + ratio * budget
 
     @property
     def needs_factoring(self) -> bool:
@@ -74,7 +88,7 @@ class Certifier:
             weights = weights - bias[:, None] * at.moments.mean
         gradient = self.objective.join(weights, None if bias is None else 0 * bias)
         slope = self.penalty.least_subgradient(best.point, gradient)
-        return self._charge(best.point, slope, abs(best.value))
+        return charge(self.penalty, best.point, slope, abs(best.value))
 
     def start(
         self, state: State, target: float, whole: bool = False, hessian: Hessian | None = None
@@ -155,18 +169,14 @@ class Certifier:
     def _bound(self, state: State, newton: Newton, found: SecondOrder) -> float:
         best, penalty, step = state.incumbent, self.penalty, newton.step
         assert step is not None
-        point = best.point + step
-        gradient = found.gradient + penalty.l2 * point
-        slope = penalty.least_subgradient(point, gradient)
-        # The penalty's own Fenchel-Young gap, for its subgradient at the end of the step.
-        of_penalty = float((penalty.l2 * step / 2 + slope - gradient) @ step)
-        of_penalty -= penalty.change(best.point, step)
-        sizes = torch.zeros_like(slope) if state.stopping.sizes is None else state.stopping.sizes
-        eps = torch.finfo(slope.dtype).eps
-        rounding = tuning.LEVEL * eps * (found.magnitude + sizes)
-        tilt = slope - slope.clamp(-rounding, rounding)
-        charge = self._charge(point, tilt, best.value - found.infimum) - float(tilt @ step)
-        gap = max(found.gap + max(of_penalty, 0.0) + charge, 0.0)
+        sizes = torch.zeros_like(step) if state.stopping.sizes is None else state.stopping.sizes
+        eps = torch.finfo(step.dtype).eps
+        rounding, budget = (
+            tuning.LEVEL * eps * (found.magnitude + sizes),
+            best.value - found.infimum,
+        )
+        of_penalty = penalty_gap(penalty, best.point, step, found.gradient, rounding, budget)
+        gap = max(found.gap + of_penalty, 0.0)
         # That is the gap of the rounded predictors. Their error adds in the Hessian's norm.
         return (math.sqrt(gap) + eps * math.sqrt(2 * float(sizes @ best.point.abs()))) ** 2
 

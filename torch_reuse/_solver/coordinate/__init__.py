@@ -1,0 +1,1 @@
+"""Newton's method by coordinate descent, for wide sparse rows that are all in the cache."""
