@@ -39,16 +39,9 @@ def moments(x: Any, first: int, last: int, r: Any, h: Any, weighted: Any, sums: 
 
 @compiled
 def sweep(
-    x: Any,
-    weighted: Any,
-    working: Any,
-    model: Any,
-    kinks: Any,
-    moved: Any,
-    compliance: float,
-    relaxation: float,
+    x: Any, weighted: Any, working: Any, model: Any, kinks: Any, moved: Any, compliance: float
 ) -> float:
-    """Step along each working column in turn, while the bias follows. Gives the fall.
+    """Minimise along each working column in turn, while the bias follows. Gives the fall.
 
     Args:
         model: each column's slope at the start, sum of ``weighted``, pivot and weight decay.
@@ -56,7 +49,6 @@ def sweep(
         moved: the weights, the change in the rows' residuals, the slope that the bias would have
             if it stayed, and how far each column's slope was from level.
         compliance: the inverse of the bias's curvature.
-        relaxation: the steps' length, as a multiple of the best for one column alone.
     """
     (starts, rows, values), (w, residuals, of_bias, tilts), fall = x, moved, 0.0
     level = of_bias[0]
@@ -67,12 +59,11 @@ def sweep(
             slope += values[entry] * residuals[np.uintp(rows[entry])]
         old, mean, pivot = w[j], model[1, j], model[2, j]
         slope += model[0, j] + model[3, j] * old - mean * level * compliance
-        size = relaxation / pivot
-        target, limit = old - size * slope, size * kinks[0, j]
+        target, limit = old - slope / pivot, kinks[0, j] / pivot
         new = 0.0 if abs(target) <= limit else target - np.copysign(limit, target)
         new = min(max(new, kinks[1, j]), kinks[2, j])
         step = new - old
-        tilts[j] = step / size
+        tilts[j] = step * pivot
         if step != 0:
             w[j], level = new, level + mean * step
             fall -= step * (slope + step * pivot / 2) + kinks[0, j] * (abs(new) - abs(old))

@@ -193,7 +193,7 @@ class Solvers:
         return InMemory(self.objective, self.penalty, self.tol, self.certify)
 
     def _coordinate(self) -> CoordinateSolver:
-        return CoordinateSolver(self.objective, self.penalty, self.tol, self.certify)
+        return CoordinateSolver(self.objective, self.penalty, self.tol)
 
     def _streamed(self) -> Streamed:
         return Streamed(self.objective, self.penalty, self.tol, self.certify, self.rows, self._room)

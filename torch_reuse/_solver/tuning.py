@@ -201,9 +201,7 @@ COLUMN_ENTRIES = 8  # take as long as it takes to start a column
 LEAST_CENTRED = 1e-12  # of a column's mean square; centring leaves nothing of less
 MINOR_SWEEP = 0.1  # of the fall so far; a new model then gains more than another sweep
 LONGER_STEP = 1.4  # times the last length that helped
-LEVELLING_ROUNDS, LEVELLING_SWEEPS = 200, 3  # for a bound; more says that columns are collinear
-ROUNDS_TO_BELIEVE = 15  # after which the later half of them says how much fall is left
-OVER_RELAXATION = 1.5  # of those sweeps, whose error lies in the slow directions
+LEVELLING_ROUNDS, LEVELLING_SWEEPS = 100, 10  # for a bound; more says that columns are collinear
 WORTH_LEVELLING = 0.3  # of the target, for a fall that sweeps may double and the bound overstate
 MOST_COORDINATE_STEPS = 40  # about five times what text takes
 

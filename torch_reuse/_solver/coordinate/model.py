@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from torch_reuse._penalties.nonsmooth import ElasticNet
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.batched.rows import Rows, Terms
+from torch_reuse._solver.stopping.certificate import charge
 
 
 class Columns:
@@ -23,6 +25,7 @@ class Columns:
 
     Attributes:
         order: the column that is at each place.
+        sizes: the root mean square of each place's entries.
     """
 
     def __init__(self, x: CSR) -> None:
@@ -32,7 +35,8 @@ class Columns:
         ends[self.order], entries = starts[:-1], x.arrays[2]
         self.arrays = starts, np.empty(len(entries), np.int32), np.empty_like(entries)
         kernels.transpose(x.arrays, ends, *self.arrays[1:])
-        self.weighted = np.empty(len(entries))
+        self.weighted, ones = np.empty(len(entries)), torch.from_numpy(np.ones(len(x)))
+        self.sizes = np.sqrt(self.moments(ones, ones)[2] / np.maximum(np.diff(starts), 1))
 
     def moments(self, residual: Tensor, curvature: Tensor) -> np.ndarray:
         """As the kernel gives them. It overwrites ``weighted``."""
@@ -43,6 +47,15 @@ class Columns:
         arguments = residual.numpy(), curvature.numpy(), self.weighted, sums
         run_tasks(lambda i: kernels.moments(self.arrays, *spans[i], *arguments), len(spans))
         return sums
+
+
+class _Moved(NamedTuple):
+    """What the kernel's sweeps change."""
+
+    weights: np.ndarray
+    residuals: np.ndarray
+    level: np.ndarray
+    tilts: np.ndarray
 
 
 class Model:
@@ -63,14 +76,20 @@ class Model:
         self.gradient = self._in_order(slopes, float(residual.sum())) + l2 * point
         of_bias = float(curvature.sum() + l2[-1]) + tuning.VANISHED if has_bias else math.inf
         self._compliance, level = 1 / of_bias, float(self.gradient[-1]) * has_bias
-        self.fall = level**2 / of_bias / 2
+        self.fall, self._level = level**2 / of_bias / 2, level
+        self._rows, self._penalty, self._curvature = rows, penalty, curvature
 
         spreads = np.maximum(squares - means**2 / of_bias, tuning.LEAST_CENTRED * squares)
         decay, weights = l2.numpy()[order], point.numpy()[order]
         self._model = np.stack([slopes, means, spreads + decay + tuning.VANISHED, decay])
-        self._moved = weights, np.zeros(len(residual)), np.array([level]), np.zeros(len(order))
+        self._moved = _Moved(weights, np.zeros(len(residual)), np.array([level]), 0 * weights)
         kinked = penalty if isinstance(penalty, ElasticNet) else ElasticNet(l2, 0 * l2)
         self._kinks = np.stack([part.numpy()[order] for part in (kinked.slopes, *kinked.bounds)])
+        if not rows.objective.loss.quadratic:
+            # A rare column has no curvature once its rows saturate, and its step no limit.
+            reach = tuning.TRUSTED_LOGITS / (columns.sizes + tuning.VANISHED)
+            reach = np.maximum(reach, abs(weights))
+            self._kinks[1:] = self._kinks[1:].clip(weights - reach, weights + reach)
         # A weight that rests at zero is left there, since the next model shows if it should move.
         pull = abs(slopes - means * level / of_bias)
         self._working = np.flatnonzero((weights != 0) | (pull >= self._kinks[0]))
@@ -80,21 +99,56 @@ class Model:
         vector[self._columns.order] = by_place
         return torch.from_numpy(vector)
 
-    def sweep(self, relaxation: float = 1.0) -> float:
-        """Gives its own share of the fall."""
-        columns = self._columns
-        parts = self._working, self._model, self._kinks, self._moved, self._compliance
-        gained = kernels.sweep(columns.arrays, columns.weighted, *parts, relaxation)
-        self.fall += gained
-        return gained / self.fall if self.fall else 0.0
-
     @property
     def minimum(self) -> Tensor:
         """As far as the sweeps have come."""
-        bias = float(self._point[-1]) - self._moved[2][0] * self._compliance
-        return self._in_order(self._moved[0], bias)
+        bias = float(self._point[-1]) - self._moved.level[0] * self._compliance
+        return self._in_order(self._moved.weights, bias)
 
-    @property
-    def tilts(self) -> Tensor:
-        """The model's least slopes, as the last sweep met them."""
-        return self._in_order(self._moved[3], 0.0)
+    def descend(self) -> bool:
+        """Sweep until that adds little to the fall. Says whether it came to that."""
+        sweeps = range(tuning.MOST_SWEEPS)
+        return any(self._sweep() <= tuning.MINOR_SWEEP * self.fall for _ in sweeps)
+
+    def level(self, target: float, budget: float) -> bool:
+        """Sweep until the slopes allow a bound within ``target``, or the fall is beyond it.
+
+        Says whether it came to either. ``budget`` is as :func:`charge` takes it.
+        """
+        for _ in range(tuning.LEVELLING_ROUNDS):
+            trail = [self._moved.weights[self._working]]
+            for _ in range(tuning.LEVELLING_SWEEPS):
+                self._sweep()
+                tilts = self._in_order(self._moved.tilts, 0.0)
+                left = target - self.fall
+                if left < 0 or 2 * charge(self._penalty, self._point, tilts, budget) <= left:
+                    return True
+                trail.append(self._moved.weights[self._working])
+            self._extrapolate(torch.from_numpy(np.stack(trail)))
+        return False
+
+    def _sweep(self) -> float:
+        columns = self._columns
+        parts = self._working, self._model, self._kinks, tuple(self._moved), self._compliance
+        gained = kernels.sweep(columns.arrays, columns.weighted, *parts)
+        self.fall += gained
+        return gained
+
+    def _extrapolate(self, trail: Tensor) -> None:
+        """Anderson's mixture of the latest sweeps, if it is lower. It crosses flat valleys."""
+        changes = trail.diff(dim=0) * torch.from_numpy(self._model[2, self._working]).sqrt()
+        mix = torch.linalg.solve_ex(changes @ changes.T, changes.new_ones(len(changes))).result
+        weights, (_, lower, upper) = self._moved.weights.copy(), self._kinks[:, self._working]
+        mixed = trail[-1] + mix / mix.sum() @ (trail[1:] - trail[-1])
+        weights[self._working] = mixed.numpy().clip(lower, upper)
+
+        step = self._in_order(weights, float(self._point[-1])) - self._point
+        moves = self._rows.moves(step)[0]
+        residuals = self._curvature * moves
+        level = self._level + float(residuals.sum())
+        rise = self.gradient @ step + (moves @ residuals + self._penalty.l2 @ step.square()) / 2
+        fall = level**2 * self._compliance / 2 - float(rise)
+        fall -= self._penalty.change(self._point, step)
+        if fall > self.fall:
+            moved = weights, residuals.numpy(), np.array([level]), self._moved.tilts
+            self.fall, self._moved = fall, _Moved(*moved)

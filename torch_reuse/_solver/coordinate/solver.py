@@ -1,7 +1,7 @@
 """The solver for one output on wide sparse rows, such as text.
 
 A sample of such rows misses most columns, so it takes them all. Each step minimises the quadratic
-model by sweeps over the columns, and counts as a pass.
+model by sweeps over the columns, and counts as a pass. It converges only on a dual bound.
 """
 
 from __future__ import annotations
@@ -26,7 +26,6 @@ from torch_reuse._solver.batched.solver import BatchedState
 from torch_reuse._solver.coordinate.model import Columns, Model
 from torch_reuse._solver.outcomes import CONVERGED, RUNNING, Outcomes
 from torch_reuse._solver.solver import Report, Solver
-from torch_reuse._solver.stopping.certificate import charge
 from torch_reuse.framework._result import Status
 
 
@@ -54,7 +53,6 @@ class CoordinateSolver(Solver[BatchedState]):
     objective: LinearObjective
     penalty: Penalty
     tol: float
-    certify: bool | None
 
     @staticmethod
     def first_request(objective: Any, request: Request) -> Request:
@@ -74,14 +72,13 @@ class CoordinateSolver(Solver[BatchedState]):
         model = Model(cache.derived[Columns], rows, at, point, self.penalty)
 
         scale = max(tuning.LEAST_GAIN * abs(value), float(state.baselines.surely) - value)
-        target, solved = self.tol * scale, _descend(model)
-        gap, bound = model.fall, math.inf
-        near = solved and model.fall <= tuning.WORTH_LEVELLING * target
-        if near and (found := self._gaps(model, rows, at, point, value, target)):
-            gap, bound = found
-        elif near:
-            near = solved = False
-        done = near and (bound if self.certify else gap) <= target
+        target, bound, solved = self.tol * scale, math.inf, model.descend()
+        if solved and model.fall <= tuning.WORTH_LEVELLING * target:
+            budget = value - self._least_loss(rows)
+            solved = model.level(target, budget)
+            if solved and model.fall <= target:
+                bound = dual_bound(rows, at.z, point, model.minimum - point, self.penalty, budget)
+        gap, done = min(model.fall, bound), bound <= target
 
         slope = float(self.penalty.least_subgradient(point, model.gradient).norm())
         gaps = point.new_tensor([gap, bound]).div(scale).nan_to_num(0, math.inf).tolist()
@@ -111,31 +108,12 @@ class CoordinateSolver(Solver[BatchedState]):
         better = point.any() and self._value(rows, rows.predictors(point), point) <= baselines.value
         return replace(state, baselines=baselines), point if better else plain
 
-    def _gaps(
-        self, model: Model, rows: Rows, at: Terms, point: Tensor, value: float, target: float
-    ) -> tuple[float, float] | None:
-        """An estimate and a bound, or None if sweeps cannot level the model's slopes for them.
-
-        Under L1 the bound needs twice the digits that the gap does. Where those come slowly, the
-        fall is believed once it has all but ended and the bound is not far above it.
-        """
-        loss, budget, falls = self.objective.loss, value, []
-        if not (self.penalty.smooth or loss.classifies or loss.quadratic):  # it may be negative
-            budget -= rows.scale * float(loss.infimum(*rows.batch[1:3]))
-        for count in range(tuning.LEVELLING_ROUNDS):
-            falls.append(model.fall)
-            gap = model.fall + tuning.LATEST_MARGIN * (model.fall - falls[count // 2])
-            if model.fall > target:
-                return gap, math.inf
-            forecast = model.fall + 2 * charge(self.penalty, point, model.tilts, budget)
-            believed = count >= tuning.ROUNDS_TO_BELIEVE and not self.certify and gap <= target
-            if forecast <= target * (tuning.LOOSEST_BOUND if believed else 1):
-                bound = dual_bound(rows, at.z, point, model.minimum - point, self.penalty, budget)
-                gap = max(gap, bound / tuning.LOOSEST_BOUND)
-                return min(gap, bound) if believed or bound <= target else bound, bound
-            for _ in range(tuning.LEVELLING_SWEEPS):
-                model.sweep(tuning.OVER_RELAXATION)
-        return None
+    def _least_loss(self, rows: Rows) -> float:
+        """A lower bound. Only L1 needs one, and most losses are never negative."""
+        loss = self.objective.loss
+        if self.penalty.smooth or loss.classifies or loss.quadratic:
+            return 0.0
+        return rows.scale * float(loss.infimum(*rows.batch[1:3]))
 
     def _search(self, rows: Rows, at: Terms, point: Tensor, step: Tensor, value: float) -> Tensor:
         """Newton's steps fall short down an exponential tail, so longer ones are tried too."""
@@ -157,8 +135,3 @@ class CoordinateSolver(Solver[BatchedState]):
         assert state.outcomes is not None
         report = state.outcomes.report(state.request, state.outcomes.points[0], self.tol, self.name)
         return replace(report, onward=state.onward)
-
-
-def _descend(model: Model) -> bool:
-    """Sweep until it adds little to the fall. Says whether it came to that."""
-    return any(model.sweep() <= tuning.MINOR_SWEEP for _ in range(tuning.MOST_SWEEPS))
