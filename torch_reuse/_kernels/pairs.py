@@ -13,14 +13,14 @@ from torch_reuse._kernels.jit import compiled
 
 
 @compiled
-def add_pairs(x: Any, weights: Any, out: Any) -> None:
-    """Add each row's weighted outer product to a square matrix."""
+def add_pairs(x: Any, weights: Any, out: Any, low: int, high: int) -> None:
+    """Add each row's weighted outer product to a square matrix's rows from ``low`` to ``high``."""
     starts, columns, values = x
     for i in range(len(weights)):
         first, last = np.uintp(starts[i]), np.uintp(starts[i + 1])
         for entry in range(first, last if weights[i] else first):
             row, factor = np.uintp(columns[entry]), weights[i] * values[entry]
-            for other in range(first, last):
+            for other in range(first, last if low <= columns[entry] < high else first):
                 out[row, np.uintp(columns[other])] += factor * values[other]
 
 

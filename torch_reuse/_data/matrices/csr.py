@@ -18,6 +18,7 @@ from torch_reuse._data.matrices.matrix import Layout
 from torch_reuse._data.matrices.sparse import Sparse, symmetric
 from torch_reuse._kernels import pairs, sparse
 from torch_reuse._kernels.fused import Job
+from torch_reuse._kernels.threads import run_tasks, split_rows
 
 # An entry is read through its index and summed in float64, which takes as long as this many values.
 _ENTRY_COST = 8
@@ -220,7 +221,9 @@ class CSR(Sparse):
     def products(self, weights: Tensor) -> Tensor:
         out = weights.new_zeros(self.width, self.width)
         if self.compiled or (weights.is_cpu and self.width > _FEW_COLUMNS):
-            pairs.add_pairs(self.entries(), weights.contiguous().numpy(), out.numpy())
+            parts = self.entries(), weights.contiguous().numpy(), out.numpy()
+            spans = split_rows(self.width, len(self.values) ** 2 // max(len(self), 1) // self.width, 1)
+            run_tasks(lambda i: pairs.add_pairs(*parts, spans[i].start, spans[i].stop), len(spans))
             return out
         # Round k pairs each entry with the k-th before it in its row.
         rows, columns, values = self.entry_rows(), self.columns.long(), self._wide_values(False)

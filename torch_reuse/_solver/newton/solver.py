@@ -133,9 +133,9 @@ class NewtonSolver(APP):
 
     @staticmethod
     def first_request(objective: Any, request: Request) -> Request:
-        """From zero, it pays to find a better start before gathering a Hessian."""
+        """From zero, it pays to find a better start first, unless all have one Hessian."""
         warm = replace(request, detail=MOMENTS, precise=True, newton=Newton())
-        return warm if request.point.any() else request
+        return warm if request.point.any() or objective.quadratic else request
 
     def step(self, state: State, evaluation: Evaluation, cache: Cache) -> State:
         found, newton, best = evaluation.second_order, state.request.newton, state.best
