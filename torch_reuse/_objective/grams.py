@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torch_reuse._data.matrices import Matrix
 from torch_reuse._losses.softmax_hessian import SoftmaxForm
@@ -157,10 +158,18 @@ class GramSums(dict[str, Tensor]):
         runs = entries.outputs.unique_consecutive(return_counts=True)
         present, counts = torch.stack(runs).tolist()
         shares = entries.rows.split(counts), entries.weights.split(counts)
+        table = x.strided if self._shift is None and x.dtype == grams.dtype else None
         for k, rows, weights in zip(present, *shares, strict=True):
-            part = x[rows].shifted(self._shift, x.arithmetic(grams.dtype == totals.dtype))
-            grams[k] += self._packing.pack(part.gram(weights, self._centres[k], grams.dtype))
-            columns[k] += part.rmatmul(weights[:, None])[0]
+            if table is not None and table.is_contiguous():  # spares a copy of the rows
+                gram = x.gram(weights, self._centres[k], grams.dtype, rows)
+                factors = weights.to(table.dtype)[None]
+                sums = embedding_bag(rows[None], table, mode="sum", per_sample_weights=factors)
+            else:
+                part = x[rows].shifted(self._shift, x.arithmetic(grams.dtype == totals.dtype))
+                gram = part.gram(weights, self._centres[k], grams.dtype)
+                sums = part.rmatmul(weights[:, None])
+            grams[k] += self._packing.pack(gram)
+            columns[k] += sums[0]
             totals[k] += weights.sum(dtype=totals.dtype)
 
     def finish(self, divisor: float) -> Grams:
