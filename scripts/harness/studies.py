@@ -233,7 +233,13 @@ def _sweep_from_disk(whole: bool, options: dict) -> list:
         options = {"weight_decay": 1e-6, "decay_bias": False, "seed": 0} | options
         found = ReuseCatalyst(model, ArrayDataset(*train), loss, **options).solve()
     seconds, solver = time.perf_counter() - start, (found.results[-1] if whole else found).solver
-    return [solver, found.passes, f"{seconds:.3g}", f"{(memory[1] - memory[0]) / 1e6:.0f}"]
+    figures = [solver, found.passes, f"{seconds:.3g}", f"{(memory[1] - memory[0]) / 1e6:.0f}"]
+    gap = (
+        sweeps.worst_gap(*train, found)
+        if whole
+        else sweeps.gap_of(*train, 1e-6, model.state_dict())
+    )
+    return [*figures, f"{gap:.0e}"]
 
 
 def sweep_cost(workers: Sequence[Worker], options: dict) -> str:
@@ -245,7 +251,21 @@ def sweep_cost(workers: Sequence[Worker], options: dict) -> str:
     title = (
         "All of nouns26 but the 5,000 held-out rows, from a memory-mapped file, in a new process."
     )
-    return f"{title}\n\n{table(['', 'solver', 'passes', 's', 'peak MB beyond the imports'], rows)}"
+    heads = ["", "solver", "passes", "s", "peak MB beyond the imports", "worst gap"]
+    return f"{title}\n\n{table(heads, rows)}"
+
+
+def sweep_passes(workers: Sequence[Worker], options: dict) -> str:
+    """The checkout only."""
+    from jobs import sweeps
+
+    (train, held), rows = sweeps.split(*sweeps.nouns26(), 20_000), []
+    for name, cache in ("automatic", None), ("a tenth of the rows", 2000):
+        path = sweeps.sweep_of(train, held, 20_000, cache_size=cache, **options)
+        solvers = ", ".join(sorted({one.solver for one in path.results}))
+        rows.append([name, solvers, path.passes, f"{sweeps.worst_gap(*train, path):.0e}"])
+    title = "The 45 penalties on 20,000 rows of nouns26."
+    return f"{title}\n\n{table(['cache', 'solver', 'passes', 'worst gap'], rows)}"
 
 
 STUDIES = {
@@ -254,4 +274,5 @@ STUDIES = {
     "pass-rate": pass_rate,
     "imagenet": imagenet,
     "sweep-cost": sweep_cost,
+    "sweep-passes": sweep_passes,
 }

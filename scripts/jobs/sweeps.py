@@ -47,12 +47,13 @@ def sweep_of(train, held, rows: int, **options) -> PathResult:
     )
 
 
+def gap_of(X: np.ndarray, y: np.ndarray, decay: float, parameters: dict) -> float:
+    weights = (part.double().numpy() for part in parameters.values())
+    return softmax_gap(np.asarray(X, float), np.asarray(y), decay, *weights)
+
+
 def worst_gap(X: np.ndarray, y: np.ndarray, path: PathResult) -> float:
-    fits = zip(path.weight_decays, path.parameters, strict=True)
-    return max(
-        softmax_gap(X.astype(float), y, decay, *(part.double().numpy() for part in found.values()))
-        for decay, found in fits
-    )
+    return max(gap_of(X, y, *fit) for fit in zip(path.weight_decays, path.parameters, strict=True))
 
 
 def _job(train, held, repeats: int = 1, **options) -> Job:

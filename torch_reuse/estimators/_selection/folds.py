@@ -13,6 +13,7 @@ import torch
 from torch.utils.data import Dataset, Subset
 
 from torch_reuse._data.lazy import is_lazy
+from torch_reuse._data.matrices.sparse import Sparse
 from torch_reuse._fit.sampler import automatic_size
 from torch_reuse._path.schedule import Path
 from torch_reuse._solver import tuning
@@ -71,6 +72,9 @@ def _together(estimator: LinearEstimator, glm: Glm, l1_ratio: float, folds: int)
     smooth = not l1_ratio and options["lower_bounds"] is None and options["upper_bounds"] is None
     # Least squares has one factorisation a fold for all its penalties, which stacking would lose.
     if not (smooth and glm.separates) or (glm.is_least_squares and not glm.weighs_outputs):
+        return 1
+    # Newton's method and coordinate descent take one output, and beat passes that are shared.
+    if glm.outputs == 1 and isinstance(glm.X, Sparse):
         return 1
     most = min(folds, tuning.MOST_PREDICTORS // (rows * glm.outputs))
     dense = getattr(glm.X, "strided", None) is not None
