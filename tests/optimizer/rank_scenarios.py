@@ -20,6 +20,8 @@ _unsorted = make_case(rows=601)
 CASE = part(_unsorted, _unsorted.y.argsort(kind="stable"))
 SOFTMAX = make_case("softmax", rows=4001, width=20)
 TINY = make_case("squared", rows=2, l2=0.1)
+FAR_CELLS = make_case("softmax", rows=4001)
+FAR_CELLS.X[[7, 3998], [0, 1]] = 99999
 CACHE = {"cache_size": 60}
 SCENARIOS = {}
 
@@ -69,6 +71,11 @@ def padded(_):
 @scenario
 def softmax(_):
     return solved(sampled(SOFTMAX), SOFTMAX)
+
+
+@scenario
+def far_cells(_):
+    return solved(sampled(FAR_CELLS), FAR_CELLS)
 
 
 @scenario

@@ -13,7 +13,7 @@ import pytest
 import rank_scenarios
 import torch
 from loop_tools import WITHIN, flat
-from rank_scenarios import CACHE, CASE, SOFTMAX, TINY
+from rank_scenarios import CACHE, CASE, FAR_CELLS, SOFTMAX, TINY
 
 from torch_reuse._data.ranks import Ranks
 
@@ -72,6 +72,10 @@ def test_the_single_process_optimum_in_about_its_passes(seen, name):
 
 def test_softmax_with_the_automatic_cache(seen):
     assert check_fit(seen("softmax"), SOFTMAX).passes <= 1.3 * passes_alone(SOFTMAX)
+
+
+def test_far_out_cells_on_several_ranks_cost_few_passes(seen):
+    assert check_fit(seen("far_cells"), FAR_CELLS).passes <= 30
 
 
 @pytest.mark.parametrize("name", ["mixed_sources", "ddp_drop_last"])

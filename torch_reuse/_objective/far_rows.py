@@ -36,6 +36,11 @@ def new_sums(objective: Objective) -> Sums:
     return {"far_rows": objective.zeros(*shape), "far_counts": objective.zeros(objective.ranks)}
 
 
+def _slots(table: Tensor, width: int) -> tuple[Tensor, ...]:
+    """The table's columns for the inputs, the targets, the weights and the offsets."""
+    return table.split([width, *[(table.shape[1] - width) // 3] * 3], 1)
+
+
 def set_aside(
     objective: Objective, sums: Sums, reach: Tensor, rows: Batch
 ) -> tuple[list[Batch], Batch | None]:
@@ -48,8 +53,11 @@ def set_aside(
     if first + len(places) > capacity(objective):
         return [rows], None
     far = take(rows, places)
-    values = torch.cat([as_matrix(c).dense(objective.wide) for c in far if c is not None], 1)
-    sums["far_rows"][objective.rank, first : first + len(places), : values.shape[1]] = values
+    table = sums["far_rows"][objective.rank, first : first + len(places)]
+    # A cache may have weights where the data has none, so a missing part is stored as ones.
+    for slot, part in zip(_slots(table, objective.width), far, strict=True):
+        values = slot.new_ones(1, 1) if part is None else as_matrix(part).dense(objective.wide)
+        slot[:, : values.shape[1]] = values
     edges = pairwise([-1, *places.tolist(), row_count(rows)])
     return [take(rows, slice(last + 1, end)) for last, end in edges if last + 1 < end], far
 
@@ -64,11 +72,11 @@ def finish(sums: Sums) -> Tensor | None:
 
 def as_rows(table: Tensor, like: Batch) -> Batch:
     """The table's rows, with the parts and shapes of other encoded rows."""
-    start = like.inputs.shape[1]
-    parts: list[Matrix | Tensor | None] = [as_matrix(table[:, :start].contiguous())]
-    for part in like[1:]:
-        end = start + (0 if part is None else part.shape[1:].numel())
-        values = table[:, start:end]
-        parts.append(None if part is None else values.reshape(-1, *part.shape[1:]).to(part.dtype))
-        start = end
-    return Batch(*parts)
+    inputs, *slots = _slots(table, like.inputs.shape[1])
+
+    def read(slot: Tensor, part: Tensor | None) -> Tensor | None:
+        if part is None:
+            return None
+        return slot[:, : part.shape[1:].numel()].reshape(-1, *part.shape[1:]).to(part.dtype)
+
+    return Batch(as_matrix(inputs.contiguous()), *map(read, slots, like[1:]))
