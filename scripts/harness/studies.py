@@ -259,13 +259,12 @@ def sweep_passes(workers: Sequence[Worker], options: dict) -> str:
     """The checkout only."""
     from jobs import sweeps
 
-    (train, held), rows = sweeps.split(*sweeps.nouns26(), 20_000), []
-    for name, cache in ("automatic", None), ("a tenth of the rows", 2000):
-        path = sweeps.sweep_of(train, held, 20_000, cache_size=cache, **options)
-        solvers = ", ".join(sorted({one.solver for one in path.results}))
-        rows.append([name, solvers, path.passes, f"{sweeps.worst_gap(*train, path):.0e}"])
-    title = "The 45 penalties on 20,000 rows of nouns26."
-    return f"{title}\n\n{table(['cache', 'solver', 'passes', 'worst gap'], rows)}"
+    train, held = sweeps.split(*sweeps.nouns26(), 20_000)
+    path = sweeps.sweep_of(train, held, 20_000, **options)
+    solvers = ", ".join(sorted({one.solver for one in path.results}))
+    row = [solvers, f"{path.rows_sampled:,}", path.passes, f"{sweeps.worst_gap(*train, path):.0e}"]
+    heads = ["solver", "rows cached", "passes", "worst gap"]
+    return f"The 45 penalties on 20,000 rows of nouns26.\n\n{table(heads, [row])}"
 
 
 STUDIES = {

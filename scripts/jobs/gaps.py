@@ -24,23 +24,33 @@ def logistic_gap(X: np.ndarray, y: np.ndarray, alpha: float, w: np.ndarray, b: f
     return gap / (entr(y.mean()) + entr(1 - y.mean()) - value + gap)
 
 
+def _block_inverse(A: np.ndarray, weights: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    """Of one class's Hessian, from its heaviest rows and every tenth of the others."""
+    order, count = np.argsort(-weights), 4 * len(decay)
+    chosen = np.r_[order[:count], order[count + 5 :: 10]]
+    roots = A[chosen] * np.sqrt(weights[chosen, None])
+    roots[count:] *= np.sqrt(10)
+    return np.linalg.inv(roots.T @ roots + np.diag(decay))
+
+
 def softmax_gap(X: np.ndarray, y: np.ndarray, alpha: float, W: np.ndarray, b: np.ndarray) -> float:
-    """The same, with the Newton step by conjugate gradients in the columns' principal axes."""
+    """The same, with the Newton step by conjugate gradients on the centred columns."""
     rows, mean = len(y), X.mean(0)
-    axes = np.linalg.eigh(np.cov(X.T))[1]
-    A, point = np.c_[(X - mean) @ axes, np.ones(rows)], np.c_[W @ axes, b + W @ mean]
+    A, point = np.c_[X - mean, np.ones(rows)], np.c_[W, b + W @ mean]
     decay, log_p = np.r_[np.full(X.shape[1], alpha), 0], log_softmax(A @ point.T, 1)
-    p = np.exp(log_p)
+    p = np.exp(log_p).round(20)  # smaller numbers would only slow float32 down
     gradient = (p - np.eye(len(b))[y]).T @ A / rows + decay * point
-    diagonal = (p * (1 - p)).T @ A**2 / rows + decay
+    inverses = np.array([_block_inverse(A, own * (1 - own) / rows, decay) for own in p.T])
+    A32 = np.float32(A)  # the curvature needs few digits, and its products take most of the time
 
     def multiply(vector: np.ndarray) -> np.ndarray:
-        change = A @ vector.reshape(point.shape).T
-        bent = p * (change - (p * change).sum(1, keepdims=True))
-        return (bent.T @ A / rows + (decay + 1e-14) * vector.reshape(point.shape)).ravel()
+        vector = vector.reshape(point.shape)
+        change = A32 @ np.float32(vector - vector.mean(0)).T
+        bent = np.float64(np.float32(p * (change - (p * change).sum(1, keepdims=True))).T @ A32)
+        return ((bent - bent.mean(0)) / rows + (decay + 1e-14) * vector).ravel()
 
     shape = (point.size,) * 2
-    scaling = LinearOperator(shape, lambda vector: vector / diagonal.ravel())
+    scaling = LinearOperator(shape, lambda vector: (inverses @ vector.reshape(len(b), -1, 1)).ravel())
     step, _ = cg(
         LinearOperator(shape, multiply), gradient.ravel(), rtol=1e-3, maxiter=1000, M=scaling
     )
