@@ -80,10 +80,10 @@ class ReuseCatalyst(torch.optim.Optimizer):
             refused. For n rows of d columns the default is n/10, up to max(8192, 100 d), once n is
             at least max(4000, 50 d). Shorter data is cached whole up to 2^24 values. Between the
             two it is the larger of n/10 and 5 d, or of n/10 and 2,048 beyond 2,048 columns. A small
-            softmax under L1 caches up to 100 rows a parameter. The default takes at most 256 MiB,
-            half that on the CPU for arrays on disk, and at most 4,096 rows if more than a linear
-            head is trained. With weak weight decay and under about ten cached rows a column, a
-            larger cache saves passes.
+            softmax under L1 caches up to 100 rows a parameter, and the solver ``"coordinate"`` all
+            rows. The default takes at most 256 MiB, half that on the CPU for arrays on disk, and
+            at most 4,096 rows if more than a linear head is trained. With weak weight decay and
+            under about ten cached rows a column, a larger cache saves passes.
         feature_store: a frozen backbone runs once, and features that outgrow memory go to a
             temporary file. This names the file's folder, and True is the system's temporary one.
             False runs the backbone in every pass.

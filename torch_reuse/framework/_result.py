@@ -90,8 +90,8 @@ class Result:
     Attributes:
         status: whether it goes on, or why it stopped.
         objective: loss plus penalty at the parameters now in the model.
-        passes: every reading of the data, set-up and rejected steps included. Under the solver
-            ``"in_memory"`` each step counts as one.
+        passes: every reading of the data, set-up and rejected steps included. Under the solvers
+            ``"in_memory"`` and ``"coordinate"`` each step counts as one.
         rows_sampled: distinct rows that were cached; on a stream, distinct positions.
         gap_estimate: the estimated gap to the optimum, relative like ``tol``. It is infinite until
             the fit has passed the bias-only model.
@@ -104,7 +104,7 @@ class Result:
         engine: ``"closed_form"`` for a linear head under a known loss, ``"autograd_loss"`` for one
             under another loss, ``"autograd_model"`` for any other model. Empty before set-up.
         solver: the one that took the last step: ``"app"``, ``"newton"``, ``"in_memory"``,
-            ``"ridge"`` or ``"gram"``.
+            ``"coordinate"``, ``"ridge"`` or ``"gram"``.
         unconverged_outputs: where each output is a problem of its own, those not within ``tol``.
 
     Examples:
