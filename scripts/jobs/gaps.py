@@ -50,7 +50,9 @@ def softmax_gap(X: np.ndarray, y: np.ndarray, alpha: float, W: np.ndarray, b: np
         return ((bent - bent.mean(0)) / rows + (decay + 1e-14) * vector).ravel()
 
     shape = (point.size,) * 2
-    scaling = LinearOperator(shape, lambda vector: (inverses @ vector.reshape(len(b), -1, 1)).ravel())
+    scaling = LinearOperator(
+        shape, lambda vector: (inverses @ vector.reshape(len(b), -1, 1)).ravel()
+    )
     step, _ = cg(
         LinearOperator(shape, multiply), gradient.ravel(), rtol=1e-3, maxiter=1000, M=scaling
     )

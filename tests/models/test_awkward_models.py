@@ -64,6 +64,23 @@ def test_one_that_the_user_cuts_off_is_not(first):
     assert fit(two_layers(first), X, Y, CE).engine == "closed_form"
 
 
+@pytest.mark.parametrize("drops", [False, True])
+def test_a_gradient_that_a_function_drops_is_named(drops, recwarn):
+    class Add(torch.autograd.Function):
+        @staticmethod
+        def forward(_, x, other):
+            return x + other
+
+        @staticmethod
+        def backward(_, gradient):
+            return gradient, None if drops else gradient
+
+    model = two_layers(lambda layer, x: Add.apply(x, layer(x)))
+    ReuseCatalyst(model, LOADER, CE).solve(1)
+    said = "first.weight, first.bias, but an autograd.Function"
+    assert any(said in str(warning.message) for warning in recwarn) == drops
+
+
 def test_a_checkpoint_is_recomputed_with_the_trial_parameters():
     def block(layer, x):
         return layer(layer(x).tanh()).tanh()

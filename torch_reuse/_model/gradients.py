@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_reuse._model.call import ModelCall
 from torch_reuse._model.hooks import changes_gradient, differ, foreign, hook_name, made_up
-from torch_reuse._model.modules import parameter_names
+from torch_reuse._model.modules import graph_nodes, parameter_names
 from torch_reuse._model.roles import Roles
 from torch_reuse._switches import no_warnings
 
@@ -21,6 +21,11 @@ _LOST = (
     "the model's output depends on {}, but no gradient gets there, so the fit cannot train them. "
     "A checkpoint with use_reentrant=True does that, and so do item(), a comparison and a cast to "
     "integers. Pass use_reentrant=False, or freeze them with requires_grad_(False)"
+)
+_DROPPED = (
+    "the model's output depends on {}, but an autograd.Function's backward gives None on the way "
+    "there, so the fit cannot train them. Return that gradient, or freeze them with "
+    "requires_grad_(False)"
 )
 _IGNORED = (
     "a hook changes the gradient of {}, but the fit minimises the criterion itself and ignores "
@@ -52,6 +57,19 @@ def check_reached(
         )
     if lost:
         warnings.warn(_LOST.format(_listed(lost)), stacklevel=2)
+
+
+def warn_of_dropped(call: ModelCall, used: Sequence[Tensor], output: Tensor) -> None:
+    """The graph cannot show what a user's own backward leaves out, so that is tried."""
+    kinds = (getattr(node, "_forward_cls", None) for node in graph_nodes([output]))
+    if all(kind is None or kind.__module__.startswith("torch.") for kind in kinds):
+        return
+    with suppress(RuntimeError):  # the first pass then says why
+        found = torch.autograd.grad(output, used, made_up(output), True, allow_unused=True)
+        dropped = [parameter for parameter, one in zip(used, found, strict=True) if one is None]
+        if dropped:
+            names = parameter_names(call.model, dropped)
+            warnings.warn(_DROPPED.format(_listed(names)), stacklevel=2)
 
 
 def warn_of_hooks(call: ModelCall, trained: Sequence[Tensor], inputs: Any = None) -> None:

@@ -47,17 +47,22 @@ def parameter_names(model: nn.Module, parameters: Sequence[Tensor]) -> list[str]
     return [names[id(parameter)] for parameter in parameters]
 
 
-def reached(results: Iterable[Any], parameters: Sequence[Tensor]) -> list[int]:
-    """The places of the parameters that a backward from any of ``results`` would come to."""
-    tensors = [result for result in results if isinstance(result, Tensor)]
-    leaves, seen = {id(t) for t in tensors}, set()
-    nodes = [t.grad_fn for t in tensors]
+def graph_nodes(results: Iterable[Tensor]) -> set[Any]:
+    """Those that a backward from any of ``results`` would come to."""
+    nodes, seen = [result.grad_fn for result in results], set()
     while nodes:
         node = nodes.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            leaves.add(id(getattr(node, "variable", None)))
             nodes.extend(before for before, _ in node.next_functions)
+    return seen
+
+
+def reached(results: Iterable[Any], parameters: Sequence[Tensor]) -> list[int]:
+    """The places of the parameters among those."""
+    tensors = [result for result in results if isinstance(result, Tensor)]
+    variables = [getattr(node, "variable", None) for node in graph_nodes(tensors)]
+    leaves = set(map(id, tensors + variables))
     return [place for place, parameter in enumerate(parameters) if id(parameter) in leaves]
 
 

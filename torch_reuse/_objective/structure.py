@@ -18,7 +18,7 @@ from torch_reuse._losses.pointwise import Differentiated
 from torch_reuse._model.affine import NotAHead
 from torch_reuse._model.call import ModelCall, Outputs, fitted_output, output_key, with_rows
 from torch_reuse._model.criteria import as_loss, takes_classes_first
-from torch_reuse._model.gradients import check_reached, warn_of_hooks
+from torch_reuse._model.gradients import check_reached, warn_of_dropped, warn_of_hooks
 from torch_reuse._model.head import Head, TracedHead, bare_layer, first_trace
 from torch_reuse._model.heads import SeveralHeads
 from torch_reuse._model.links import split_link
@@ -133,6 +133,7 @@ def _traced(
     output = fitted_output(returned)
     used = [trained[i] for i in sorted({*reached([output], trained), *also_used})]
     check_reached(call, trained, used, probe.inputs)
+    warn_of_dropped(call, [trained[i] for i in reached([output], trained)], output)
     if not isinstance(returned, Tensor):
         criterion = _of_tensor(criterion, output_key(returned), output.detach(), probe.targets)
     try:

@@ -222,7 +222,9 @@ class CSR(Sparse):
         out = weights.new_zeros(self.width, self.width)
         if self.compiled or (weights.is_cpu and self.width > _FEW_COLUMNS):
             parts = self.entries(), weights.contiguous().numpy(), out.numpy()
-            spans = split_rows(self.width, len(self.values) ** 2 // max(len(self), 1) // self.width, 1)
+            spans = split_rows(
+                self.width, len(self.values) ** 2 // max(len(self), 1) // self.width, 1
+            )
             run_tasks(lambda i: pairs.add_pairs(*parts, spans[i].start, spans[i].stop), len(spans))
             return out
         # Round k pairs each entry with the k-th before it in its row.
