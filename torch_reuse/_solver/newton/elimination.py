@@ -7,7 +7,8 @@ factors what is left, which is the Schur complement.
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -85,8 +86,8 @@ class Elimination:
         self._basis = axes / singular.where(real, 1)[:, None] / scale
         self._cross = real[:, None] * self._basis @ border.cross[:, kept].T
         self._unit = torch.cat([1 / matrix.scale[self._rest], torch.ones_like(scale)])
-        self._complement = self._schur_complement(real.to(scale).diag())
-        self._lower = jittered_cholesky(self._complement, tuning.FLAT)
+        complement = partial(self._schur_complement, real.to(scale).diag())
+        self._lower, self._jitter = jittered_cholesky(complement, tuning.FLAT)
 
     def _schur_complement(self, of_dense: Tensor) -> Tensor:
         """Scaled as if each column had unit length before the elimination."""
@@ -124,9 +125,7 @@ class Elimination:
         right = torch.cat([vector[self._rest], self._basis @ vector[self._dense]])
         right = (right - self._pulled(eliminated[None])) * self._unit
         reduced = cholesky_solve(self._lower, right)
-        reduced += cholesky_solve(
-            self._lower, right - reduced @ self._complement
-        )  # undoes the jitter
+        reduced += self._jitter * cholesky_solve(self._lower, reduced)  # undoes the jitter
         return eliminated + self._extended(reduced)[0]
 
     def solve(self, vector: Tensor) -> Tensor:
@@ -154,7 +153,8 @@ class Elimination:
             probes = transfer(probes, self._unit.device).to(self._unit)
             for _ in range(3):
                 probes = torch.linalg.qr(cholesky_solve(self._lower, probes.T).T).Q
-            values, mixtures = torch.linalg.eigh(probes.T @ self._complement @ probes)
+            roots = probes.T @ self._lower
+            values, mixtures = torch.linalg.eigh(roots @ roots.T)
             if not len(values):
                 return values.new_zeros(len(matrix.scale), 0)
             vectors = self._extended((probes @ mixtures).T) * matrix.scale
@@ -166,22 +166,27 @@ class Elimination:
                 tuning.NULL_PRODUCTS * sparse
                 + tuning.NULL_ULPS * torch.finfo(values.dtype).eps * dense
             )
-            found = values <= rounding + tuning.NULL_PRODUCTS
+            found = values - self._jitter <= rounding + tuning.NULL_PRODUCTS
             if not found.all() or count >= len(self._unit):
                 return torch.linalg.qr(vectors[found].T).Q
             count *= 4
         return None
 
 
-def jittered_cholesky(matrix: Tensor, jitter: float, scale: Tensor | float = 1.0) -> Tensor:
-    """Of a semi-definite matrix plus ``diag(jitter * scale)``, or more if rounding calls for it."""
-    diagonal = matrix.diagonal().clone()
+def jittered_cholesky(
+    build: Callable[[], Tensor], jitter: float, relative: bool = False
+) -> tuple[Tensor, float]:
+    """Of a semi-definite matrix, in its own memory, and the jitter that its diagonal needed.
+
+    That is more than was asked for if rounding calls for it. It may be ``relative`` to each entry.
+    """
     while True:
-        matrix.diagonal().add_(jitter * scale)
-        lower, failed = torch.linalg.cholesky_ex(matrix.T)  # LAPACK's order, which spares a copy
-        matrix.diagonal().copy_(diagonal)
+        lower = build().T  # LAPACK's order, which spares a copy
+        lower.diagonal().add_(jitter * lower.diagonal() if relative else jitter)
+        failed = torch.empty((), dtype=torch.int32, device=lower.device)
+        torch.linalg.cholesky_ex(lower, out=(lower, failed))
         if jitter > 1 or not failed:
-            return lower
+            return lower, jitter
         jitter *= 100
 
 

@@ -64,8 +64,7 @@ def _newton_step(
     # The products are torch's, since NumPy's threads would compete with its own.
     index, now, (l1, lower, upper) = torch.from_numpy(face), point[face], (k[face] for k in kinks)
     rows, pull = torch.from_numpy(matrix).index_select(0, index), slope[face] - l1 * np.sign(now)
-    block = rows.index_select(1, index)
-    root = jittered_cholesky(block, tuning.FACE_JITTER, block.diagonal().clone())
+    root, _ = jittered_cholesky(lambda: rows.index_select(1, index), tuning.FACE_JITTER, True)
     step = cholesky_solve(root, torch.from_numpy(pull)[None])[0].numpy()
     change = (torch.from_numpy(step) @ rows).numpy()
     descent, curvature = pull @ step, max(change[face] @ step, 0.0)
