@@ -75,6 +75,8 @@ STAND_INS = {
 @pytest.mark.filterwarnings("ignore:::lightning", "ignore:.*pin_memory", "ignore:.*without dropout")
 @pytest.mark.parametrize("page", WITH_CODE)
 def test_snippets_run_and_converge(page, request):
+    if "import transformers" in PAGES[page]:
+        pytest.importorskip("transformers")
     for words, fixture in STAND_INS.items():
         if words in PAGES[page]:
             request.getfixturevalue(fixture)

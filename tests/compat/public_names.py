@@ -38,7 +38,7 @@ def _members(thing):
 
 def arguments(thing):
     """As in a signature: ``["x", "y=1", "*", "z=None", "**"]``."""
-    plain_class = inspect.isclass(thing) and not issubclass(thing, enum.Enum | Warning)
+    plain_class = inspect.isclass(thing) and not {enum.Enum, Warning} & {*thing.__mro__}
     if not (_is_ours(thing) and (plain_class or inspect.isroutine(thing))):
         return None
     found = []

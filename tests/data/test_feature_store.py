@@ -194,6 +194,7 @@ def test_checkpoints_do_not_depend_on_the_store(stored):
     assert result.converged and result.rows_sampled == 60
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="as_subclass fails on the simulated device")
 def test_on_a_device(cuda, files):
     model, result = CASE.fit(probe().to(cuda))
     assert result.converged and model[0].rows <= 1.2 * ROWS and gap(model.cpu()) < 1e-5

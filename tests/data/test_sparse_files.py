@@ -43,7 +43,8 @@ def h5ad(folder, matrix=MATRIX, **options):
 
 def zarr_store(folder, matrix=MATRIX):
     group = zarr.open_group(folder / "cells.zarr", mode="w").create_group("X")
-    fill(group, matrix, lambda name, data: group.create_array(name, data=data, chunks=(400,)))
+    create = getattr(group, "create_array", None) or group.create_dataset  # zarr 2's name
+    fill(group, matrix, lambda name, data: create(name, data=data, chunks=(400,)))
     return folder / "cells.zarr", "X"
 
 

@@ -55,6 +55,8 @@ def objectives(optimizer):
     ],
 )
 def test_rows_cross_once_and_are_freed_on_return(gpu, data, front, uploads):
+    if front and torch.__version__ < "2.5":
+        pytest.skip("as_subclass fails on the simulated device")
     optimizer = optimizer_for(data, *front)
     assert optimizer.solve(PASSES).passes == PASSES
     assert gpu.uploaded_bytes / BYTES == pytest.approx(uploads, rel=0.1)

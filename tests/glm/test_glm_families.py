@@ -139,6 +139,7 @@ def test_weight_decay_matches_scikit_learn(criterion, kind, theirs):
 
 @pytest.mark.parametrize("kind", ["binary", "class"])
 def test_logistic_elastic_net_matches_saga(kind):
+    pytest.importorskip("sklearn", "1.8")  # from which l1_ratio alone chooses the penalty
     X, y = survey()[0], outcome(kind)
     weight, _ = weights_and_offsets(len(X))
     theirs = linear_model.LogisticRegression(

@@ -12,7 +12,8 @@ from torch_reuse import ArrayDataset, regularization_path
 
 
 def rows_of(path):
-    return np.array([torch.cat([p["weight"], p["bias"][:, None]], 1) for p in path.parameters])
+    rows = [torch.cat([p["weight"], p["bias"][:, None]], 1) for p in path.parameters]
+    return torch.stack(rows).numpy()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -21,7 +22,8 @@ def test_a_lasso_path_on_collinear_columns(dtype):
     model, options = linear(X.shape[1], dtype=dtype), {"l1s": "auto", "grid_size": 20}
     path = regularization_path(model, ArrayDataset(X, y), nn.MSELoss(), decay_bias=False, **options)
     assert path.passes == 1 and all(result.certified for result in path.results)
-    alphas, weights, _ = lasso_path(X - X.mean(0), y - y.mean(), alphas=20, tol=1e-12)
+    alphas = abs((y - y.mean()) @ X).max() / len(y) * np.geomspace(1, 1e-3, 20)
+    weights = lasso_path(X - X.mean(0), y - y.mean(), alphas=alphas, tol=1e-12)[1]
     np.testing.assert_allclose(path.l1s, 2 * alphas, rtol=1e-6)
     for l1, ours, theirs, result in zip(
         path.l1s, rows_of(path)[:, 0], weights.T, path.results, strict=True

@@ -30,6 +30,8 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("mode", [None, "reuse"])
 def test_matrix_forms(form, mode):
+    if form == "scipy 3-d":
+        pytest.importorskip("scipy", "1.15")
     assert_solved(solve_discounted(FORMS[form](), R, 0.99, mode=mode, seed=0), P, R, 0.99)
 
 

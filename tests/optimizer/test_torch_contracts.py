@@ -68,7 +68,9 @@ def test_a_deep_copy_shares_the_data():
     assert copy.deepcopy(set_up(CASE, loader)[-1])._run.arguments.loader is loader
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is (disabled|unavailable)")
+@pytest.mark.filterwarnings(
+    "ignore:torch.distributed is (disabled|unavailable)", "ignore:TypedStorage"
+)
 @pytest.mark.parametrize("through_files", [False, True])
 def test_distributed_checkpoint_helpers(through_files, tmp_path):
     def make():

@@ -133,10 +133,16 @@ def _decoded(column: Any) -> Any:
     return column.cast(column.type.value_type) if hasattr(column.type, "index_type") else column
 
 
+def without_tensors(values: Any) -> Any:
+    """A list of tensors as one of arrays, since NumPy 1.24 cannot stack the former."""
+    tensors = isinstance(values, list | tuple) and values and isinstance(values[0], Tensor)
+    return [*map(np.asarray, values)] if tensors else values
+
+
 def _plain(values: Any) -> np.ndarray:
     if type(values).__module__.startswith("pyarrow") and hasattr(values, "null_count"):
         return from_arrow(values)
-    return np.asarray(values)
+    return np.asarray(without_tensors(values))
 
 
 def _as_array(values: Any) -> np.ndarray:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_reuse._data.columns import as_column
 from torch_reuse._data.lazy import LazyArray, as_rows, is_lazy, may_be_rows
 from torch_reuse._data.matrices import Matrix, as_matrix
-from torch_reuse._data.numeric import refuse_masked
+from torch_reuse._data.numeric import refuse_masked, without_tensors
 from torch_reuse._data.readers.tables import Table, as_table
 from torch_reuse.estimators import _tables
 from torch_reuse.estimators._schema import Schema, listed
@@ -119,7 +119,7 @@ def _as_numbers(estimator: Any, X: Any, reset: bool) -> Features:
         X = np.asarray(X)  # or scikit-learn could not count its columns
     dtypes = [np.dtype(name) for name in _READABLE]
     options = {"accept_sparse": "csr", "dtype": dtypes, "ensure_all_finite": False}
-    with _naming_text(X):
+    with _naming_text(X := without_tensors(X)):
         return as_matrix(as_column(validate_data(estimator, X, reset=reset, **options)))
 
 
