@@ -46,17 +46,17 @@ def sweep(
     Args:
         model: each column's slope at the start, sum of ``weighted``, pivot and weight decay.
         kinks: its L1 strength and its bounds.
-        moved: the weights, the change in the rows' residuals, the slope that the bias would have
+        moved: the weights, the change in the rows' predictors, the slope that the bias would have
             if it stayed, and how far each column's slope was from level.
         compliance: the inverse of the bias's curvature.
     """
-    (starts, rows, values), (w, residuals, of_bias, tilts), fall = x, moved, 0.0
+    (starts, rows, values), (w, moves, of_bias, tilts), fall = x, moved, 0.0
     level = of_bias[0]
     for place in range(len(working)):
         j = working[place]
         first, last, slope = np.uintp(starts[j]), np.uintp(starts[j + 1]), 0.0
         for entry in range(first, last):
-            slope += values[entry] * residuals[np.uintp(rows[entry])]
+            slope += weighted[entry] * moves[np.uintp(rows[entry])]
         old, mean, pivot = w[j], model[1, j], model[2, j]
         slope += model[0, j] + model[3, j] * old - mean * level * compliance
         target, limit = old - slope / pivot, kinks[0, j] / pivot
@@ -68,6 +68,6 @@ def sweep(
             w[j], level = new, level + mean * step
             fall -= step * (slope + step * pivot / 2) + kinks[0, j] * (abs(new) - abs(old))
             for entry in range(first, last):
-                residuals[np.uintp(rows[entry])] += step * weighted[entry]
+                moves[np.uintp(rows[entry])] += step * values[entry]
     of_bias[0] = level
     return fall

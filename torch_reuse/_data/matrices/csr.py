@@ -102,6 +102,9 @@ class CSR(Sparse):
             starts = self.starts[first : last + 1]
             entries = slice(int(starts[0]), int(starts[-1]))
             starts = starts - starts[0]
+        elif rows.is_cpu and _is_run(rows, len(self)):  # an index of every entry would be slow
+            run = self[int(rows[0]) : int(rows[-1]) + 1]
+            return CSR(run.starts, run.columns.clone(), run.values.clone(), self.width)
         else:
             rows = rows.to(self.device)
             counts = (self.starts[rows + 1] - self.starts[rows]).long()
@@ -251,6 +254,10 @@ class CSR(Sparse):
         for entry in (~self.values.isfinite()).nonzero()[:1, 0].tolist():
             return int(self.entry_rows()[entry]), float(self.values[entry])
         return None
+
+
+def _is_run(rows: Tensor, size: int) -> bool:
+    return bool(len(rows) and rows[0] >= 0 and rows[-1] < size and (rows.diff() == 1).all())
 
 
 def _sums(table: Tensor, indices: Tensor, starts: Tensor, factors: Tensor | None) -> Tensor:

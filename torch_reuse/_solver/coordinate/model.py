@@ -53,7 +53,7 @@ class _Moved(NamedTuple):
     """What the kernel's sweeps change."""
 
     weights: np.ndarray
-    residuals: np.ndarray
+    moves: np.ndarray
     level: np.ndarray
     tilts: np.ndarray
 
@@ -105,6 +105,11 @@ class Model:
         bias = float(self._point[-1]) - self._moved.level[0] * self._compliance
         return self._in_order(self._moved.weights, bias)
 
+    @property
+    def moves(self) -> Tensor:
+        """How the predictors change on the way there."""
+        return torch.from_numpy(self._moved.moves - self._moved.level * self._compliance)
+
     def descend(self) -> bool:
         """Sweep until that adds little to the fall. Says whether it came to that."""
         sweeps = range(tuning.MOST_SWEEPS)
@@ -150,5 +155,5 @@ class Model:
         fall = level**2 * self._compliance / 2 - float(rise)
         fall -= self._penalty.change(self._point, step)
         if fall > self.fall:
-            moved = weights, residuals.numpy(), np.array([level]), self._moved.tilts
+            moved = weights, moves.numpy(), np.array([level]), self._moved.tilts
             self.fall, self._moved = fall, _Moved(*moved)

@@ -88,7 +88,7 @@ class CoordinateSolver(Solver[BatchedState]):
             return replace(state, status=Status.CONVERGED, onward=model.minimum)
         if not solved or state.steps >= tuning.MOST_COORDINATE_STEPS:
             return replace(state, gives_way=True)
-        trial = self._search(rows, at, point, model.minimum - point, value)
+        trial = self._search(rows, at, point, model, value)
         return replace(state, request=replace(state.request, point=trial), steps=state.steps + 1)
 
     def _held(self, point: Tensor) -> Tensor:
@@ -115,9 +115,9 @@ class CoordinateSolver(Solver[BatchedState]):
             return 0.0
         return rows.scale * float(loss.infimum(*rows.batch[1:3]))
 
-    def _search(self, rows: Rows, at: Terms, point: Tensor, step: Tensor, value: float) -> Tensor:
+    def _search(self, rows: Rows, at: Terms, point: Tensor, model: Model, value: float) -> Tensor:
         """Newton's steps fall short down an exponential tail, so longer ones are tried too."""
-        moves = rows.moves(step)
+        step, moves = model.minimum - point, model.moves
 
         def after(length: float) -> float:
             return self._value(rows, at.z.add(moves, alpha=length), point.add(step, alpha=length))
