@@ -73,8 +73,15 @@ def test_a_far_out_cell_that_is_not_set_aside_fools_no_estimate(seed, monkeypatc
     [
         Large(24, 4000, 40, 5, 11, 100, "sparse", l2=1e-6, scale_decades=3, mean=30),
         Large(80, 201, 111, 111, 6, None, loss="softmax", far_cell=1000, tol=1e-4),
+        Large(72, 295, 402, 402, 1, None, loss="poisson", l2=1e-6, decay_bias=False),
+        Large(261, 861, 232, 232, 4, None, loss="softmax", weights="heavy", l2=1e-3, tol=1e-4),
     ],
-    ids=["collinear columns under a damped metric", "a far-out cell in memory"],
+    ids=[
+        "collinear columns under a damped metric",
+        "a far-out cell in memory",
+        "a plateau on wide rows",
+        "a bias that heavy rows hold",
+    ],
 )
 def test_what_a_shared_metric_hides_is_not_taken_for_convergence(problem):
     verdict = problem.judge()

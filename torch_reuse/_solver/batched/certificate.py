@@ -6,11 +6,15 @@ import math
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from torch_reuse._losses.duality import Dual
+from torch_reuse._losses.softmax_hessian import laplacian
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
-from torch_reuse._solver.batched.rows import Rows
+from torch_reuse._solver.batched.rows import Rows, Terms
+from torch_reuse._solver.metric.curvature import with_floor
+from torch_reuse._solver.metric.factors import Cholesky
 from torch_reuse._solver.stopping.certificate import penalty_gap
 
 
@@ -44,3 +48,25 @@ def dual_bound(
     of_penalty = penalty_gap(penalty, point, step, rows.gradient(values.T)[0], rounding, budget)
     bound = rows.scale * float(gap) + of_penalty
     return math.inf if math.isnan(bound) else max(bound, 0.0)
+
+
+def levelled_gaps(rows: Rows, at: Terms, gradients: Tensor, l2: Tensor) -> Tensor:
+    """Weight decay's bound on each problem's gap, after Newton's step in the biases alone.
+
+    It is :func:`dual_bound` for no step, with the loss taken as quadratic in the biases.
+    """
+    objective, (gradients, l2) = rows.objective, map(rows.per_output, (gradients, l2))
+    sides, slopes = rows.batch[1:3], gradients[:, -1]
+    own = rows.scale * at.curvature.sum(1, dtype=l2.dtype)
+    diagonal = with_floor(own, objective) + l2[:, -1] + tuning.VANISHED
+    softmax = objective.loss.softmax_form(at.z.T, *sides)
+    hessian = softmax and softmax.hessian()
+    if hessian and objective.outputs <= tuning.FEW_CLASSES:
+        matrix = laplacian(rows.scale * hessian.confusions().to(l2.dtype))
+        steps = -Cholesky(matrix, diagonal - own + tuning.LEAST_SPREAD * own).solve(slopes)
+    else:
+        steps = -slopes / diagonal
+    moves = steps.to(at.z.dtype)[:, None].expand_as(at.z)
+    changes = hessian.multiplier()(moves.T).T if hessian else at.curvature * moves
+    weights = (gradients + rows.per_output(rows.gradient(changes)))[:, :-1]
+    return rows.per_problem(vecdot(weights, weights / l2[:, :-1]) / 2 - slopes * steps)

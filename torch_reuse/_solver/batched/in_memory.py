@@ -15,12 +15,11 @@ from torch.linalg import vecdot
 
 from torch_reuse._losses.pointwise import weighted_mean
 from torch_reuse._objective.cache import Cache
-from torch_reuse._objective.far_rows import beyond
 from torch_reuse._objective.passes import NOTHING, Evaluation, Request
 from torch_reuse._penalties.penalty import Penalty
 from torch_reuse._solver import tuning
 from torch_reuse._solver.batched.baseline import Baselines
-from torch_reuse._solver.batched.certificate import dual_bound
+from torch_reuse._solver.batched.certificate import dual_bound, levelled_gaps
 from torch_reuse._solver.batched.iterates import Iterates
 from torch_reuse._solver.batched.metrics import (
     blocks,
@@ -43,7 +42,6 @@ from torch_reuse._solver.batched.solver import (
 )
 from torch_reuse._solver.outcomes import Outcomes, Targets
 from torch_reuse._solver.solver import Neighbour
-from torch_reuse._solver.steps.far_rows import reach
 from torch_reuse._solver.view import Memo
 
 
@@ -148,8 +146,15 @@ class InMemory(BatchedSolver):
             lifetime = min(
                 1 + state.steps // 3 + tuning.DIAGONAL_LIFE * state.warm, tuning.DIAGONAL_LIFE
             )
+        total = None
+        if form == "blocks":  # they live long, and would hide a direction that has since flattened
+            rows = self._rows(cache, state.request.precise, iterates.which)
+            total = rows.per_problem(self._terms(rows, iterates.points).curvature)
+            if built and built.total is not None:
+                then = built.total[torch.searchsorted(built.which, iterates.which)]
+                lifetime *= bool((then <= tuning.MOST_FLATTENING * total).all())
         if built is None or built.form != form or built.age >= lifetime:
-            built = Built(form, iterates.which, iterates.points)
+            built = Built(form, iterates.which, iterates.points, total=total)
         return replace(state, built=built)
 
     def _metric(self, state: BatchedState, cache: Cache) -> Solve:
@@ -201,26 +206,15 @@ class InMemory(BatchedSolver):
         self._latest[:] = [(trials(lengths), found)]
         return replace(iterates, trials=self._latest[0][0], lengths=lengths)
 
-    def _gaps(self, state: BatchedState, cache: Cache, decreases: Tensor) -> tuple[Tensor, Tensor]:
-        """The next step's decrease is nearer than a weak decay's bound, but too low.
-
-        A multiple of it is believed where that bound is not far above it, and the latest steps
-        have gained no more. That takes a metric of all the rows, with no damping, and no far-out
-        row to dominate it.
-        """
-        by_decay, bounds = super()._gaps(state, cache, decreases)
-        if (
-            self._certifies(state, cache)
-            or state.steps < tuning.FEWEST_STEPS
-            or _has_far_rows(cache)
-        ):
-            return by_decay, bounds
+    def _levelled(self, state: BatchedState, cache: Cache, places: Tensor) -> Tensor:
         assert state.iterates is not None
-        estimates, earlier = (tuning.STEP_MARGIN + state.steps) * decreases, state.iterates.earlier
-        if latest := int(tuning.LATEST_STEPS * earlier.shape[1]):
-            fall = earlier[:, -latest] - state.iterates.values
-            estimates = estimates.maximum(tuning.LATEST_MARGIN * fall)
-        return by_decay.minimum(estimates.maximum(by_decay / tuning.LOOSEST_BOUND)), bounds
+        iterates, precise = state.iterates, state.request.precise
+        rows = self._rows(cache, precise, iterates.which)
+        at = self._terms(rows, iterates.points)
+        if len(places) < len(iterates.which):
+            rows, at = rows.select(places), at.take(places)
+        l2 = self._l2[iterates.which[places]]
+        return levelled_gaps(rows, at, iterates.gradients[places], l2)
 
     def _noise(self, state: BatchedState, cache: Cache) -> Tensor | float:
         if state.request.precise:
@@ -244,12 +238,3 @@ class InMemory(BatchedSolver):
         which, point = state.iterates.which[place : place + 1], state.iterates.points[place]
         rows, step = self._rows(cache, True).select(which), step * (state.built.form == "hessian")
         return dual_bound(rows, rows.predictors(point), point, step, Penalty(self._l2[which][0]))
-
-
-def _has_far_rows(cache: Cache) -> bool:
-    if _has_far_rows not in cache.derived:
-        sizes = reach(cache, None, max(cache.rows, tuning.FEWEST_ROWS_TO_SET_ASIDE))
-        cache.derived[_has_far_rows] = sizes is not None and bool(
-            beyond(cache.features, sizes).any()
-        )
-    return cache.derived[_has_far_rows]

@@ -23,7 +23,6 @@ class Iterates:
         trials: the points that are being evaluated, ``lengths`` of a whole step away.
         limits: the longest that the next step may be, since the last ones failed.
         idle: steps since the estimate of the gap was at its ``lowest``.
-        earlier: the ``values`` before each step so far, one column a step.
         steps, changes: the L-BFGS pairs, oldest first, scaled to unit curvature. A problem that
             learnt nothing from a step has zeros.
     """
@@ -37,16 +36,13 @@ class Iterates:
     limits: Tensor
     lowest: Tensor
     idle: Tensor
-    earlier: Tensor
     steps: tuple[Tensor, ...] = ()
     changes: tuple[Tensor, ...] = ()
 
     @staticmethod
     def at(which: Tensor, points: Tensor, values: Tensor, gradients: Tensor) -> Iterates:
         far, none = torch.full_like(values, math.inf), torch.zeros_like(values)
-        return Iterates(
-            which, points, values, gradients, points, none, far, far, none, points[:, :0]
-        )
+        return Iterates(which, points, values, gradients, points, none, far, far, none)
 
     def take(self, kept: Tensor) -> Iterates:
         def take(part: Any) -> Any:
@@ -62,7 +58,7 @@ class Iterates:
         rise = values - self.values
         rise = rise.where(~(rise.abs() <= rounding), curvature / 2 - descent)
         fell = rise < 0
-        memory: dict[str, Any] = {"earlier": torch.cat([self.earlier, self.values[:, None]], 1)}
+        memory: dict[str, Any] = {}
         if pairs:
             scale = curvature.rsqrt().nan_to_num(0, 0)[:, None]
             # A mild failure still measures the curvature.

@@ -34,13 +34,17 @@ Form = Literal["eigenbasis", "blocks", "hessian"]
 
 @dataclass(frozen=True)
 class Built:
-    """Where the metric was built, ``age`` steps ago, and for ``which`` problems."""
+    """Where the metric was built, ``age`` steps ago, and for ``which`` problems.
+
+    ``total`` is each one's curvature there.
+    """
 
     form: Form
     which: Tensor
     points: Tensor
     age: int = 0
     moments: Moments | None = None
+    total: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -142,6 +146,14 @@ class BatchedSolver(Solver[BatchedState]):
     def _noise(self, state: BatchedState, cache: Cache) -> Tensor | float:
         """The gap that the arithmetic's rounding could hide."""
 
+    @abstractmethod
+    def _levelled(self, state: BatchedState, cache: Cache, places: Tensor) -> Tensor:
+        """Weight decay's bound on some iterates' gaps, once each bias has taken its own step.
+
+        That step moves the weights' gradient by the columns' means under the rows' curvature. They
+        cost more than the plain means that :meth:`_gaps` takes, and heavy rows set them far apart.
+        """
+
     def _certified(self, state: BatchedState, cache: Cache, place: int, step: Tensor) -> float:
         """A bound on the gap of one of the iterates, whose next step is given."""
         return math.inf
@@ -162,6 +174,10 @@ class BatchedSolver(Solver[BatchedState]):
         scales = gains.nan_to_num(0, 0, 0).maximum(tuning.LEAST_GAIN * iterates.values.abs())
         targets = self.tol * scales
         gaps, bounds = self._gaps(state, cache, descents / 2)
+        if self.objective.has_bias and (near := (gaps <= targets) & (bounds > targets)).any():
+            (places,) = near.nonzero().T
+            levelled = self._levelled(state, cache, places).nan_to_num(math.inf)
+            gaps = gaps.index_copy(0, places, levelled.maximum(gaps[places]))
         done = gaps <= targets
         idle = (iterates.idle + 1).masked_fill_(gaps < iterates.lowest, 0)
         iterates = replace(iterates, idle=idle, lowest=iterates.lowest.minimum(gaps))

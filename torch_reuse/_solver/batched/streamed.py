@@ -178,7 +178,7 @@ class Streamed(BatchedSolver):
         iterates, rows = plan.iterates, self._rows(cache, state.request.precise)
         assert state.outcomes is not None
         lengths = iterates.limits.clamp(max=1)
-        early = state.outcomes.figures[iterates.which, 2] > tuning.SETTLED_GAP * tuning.STEP_MARGIN
+        early = state.outcomes.figures[iterates.which, 2] > tuning.SETTLED_BOUND
         chosen = (early & (not self.objective.quadratic)).nonzero()[:, 0]
         for part in (
             chosen.split(max(1, tuning.SEARCHED_VALUES // cache.rows)) if len(chosen) else ()
@@ -189,6 +189,15 @@ class Streamed(BatchedSolver):
             )
         trials = iterates.points.addcmul(lengths[:, None], plan.directions)
         return replace(iterates, trials=self.objective.representable(trials), lengths=lengths)
+
+    def _levelled(self, state: BatchedState, cache: Cache, places: Tensor) -> Tensor:
+        """By the moments that the metric was built from."""
+        iterates, built = state.iterates, state.built
+        assert iterates and built and built.moments
+        which, gradients = iterates.which[places], iterates.gradients[places]
+        means = built.moments.mean[torch.searchsorted(built.which, which)]
+        slopes = gradients[:, :-1] - gradients[:, -1:] * means
+        return (slopes.square() / self._l2[which, :-1]).sum(1) / 2
 
     def _noise(self, state: BatchedState, cache: Cache) -> float:
         return 0.0  # passes evaluate the very points that the model would hold
